@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 from fedsp.client.audit import AuditLog
 from fedsp.client.policy import Policy
+from fedsp.client.records import Records
+from fedsp.client.rules import rules_from_flags
 from fedsp.client.setup import SiteSetup
 from fedsp.data.frames import as_input
 from fedsp.errors import InputError
@@ -174,9 +176,8 @@ def serve(
 
     source = _source(data, oracle, test)
     address = parse_address(listen, "--listen")
-    return run_server(
-        load_job(job, overrides), source, _path(out), address, _path(kit), insecure, fresh=fresh
-    )
+    loaded = load_job(job, overrides, across_owners=True)
+    return run_server(loaded, source, _path(out), address, _path(kit), insecure, fresh=fresh)
 
 
 def join(
@@ -193,11 +194,12 @@ def join(
     listen: str | None = None,
     advertise: str | None = None,
     job: JobSource | None = None,
-    require_masks: bool = False,
+    require_masks: bool | None = None,
     max_queries: int | None = None,
     max_epsilon: float | None = None,
     max_delta: float = 1e-4,
     min_rows: int | None = None,
+    columns: Sequence[str] | None = None,
     audit_log: _Location | None = None,
     replay: bool = False,
     wait: float = 300.0,
@@ -215,15 +217,26 @@ def join(
         raise InputError(
             "--max-epsilon needs a number, and --state DIR to keep the site's ledger in"
         )
-    pinned = None if job is None else load_job(job)
+    pinned = None if job is None else load_job(job, across_owners=True)
     audit = None if audit_log is None else AuditLog(Path(audit_log))
+    rules = rules_from_flags(
+        require_masks=require_masks,
+        min_rows=min_rows,
+        max_queries=max_queries,
+        max_epsilon=max_epsilon,
+        max_delta=max_delta,
+    )
+    site = site_name(keys, name)
+    source = _source(data, oracle, test)
+    records = Records(_path(state)) if state else Records.of_user(site, source.path)
+    offered = None if columns is None else tuple(columns)
     setup = SiteSetup(
-        name=site_name(keys, name),
-        source=_source(data, oracle, test),
+        name=site,
+        source=source,
         kit=keys,
         state=_path(state),
         out=_path(out),
-        policy=Policy(pinned, require_masks, max_queries, audit, max_epsilon, max_delta, min_rows),
+        policy=Policy(rules=rules, records=records, pinned=pinned, audit=audit, columns=offered),
         reader=reader_settings(overrides),
         replay=replay,
     )

@@ -13,16 +13,23 @@ class FedspError(Exception):
 
     exit_code = 1
 
-    def __init__(self, message: str, *, private: str | None = None) -> None:
+    def __init__(
+        self, message: str, *, private: str | None = None, details: Iterable[str] = ()
+    ) -> None:
+        """`private` is a value that the message quotes, and `details` its lines and counts."""
         super().__init__(message)
         self.private = private
+        self.details = tuple(details)
 
     @property
     def public(self) -> str:
-        """The message without the site's own value that it quotes, fit to send to the server."""
-        if self.private is None:
-            return str(self)
-        return str(self).replace(self.private, "(value withheld)")
+        """The message without what it tells of single rows, fit to send to the server."""
+        message = str(self)
+        if self.private is not None:
+            message = message.replace(self.private, "(value withheld)")
+        for detail in self.details:
+            message = message.replace(detail, "", 1)
+        return message
 
 
 class InputError(FedspError):

@@ -23,6 +23,9 @@ FORMULA_LENGTH = 4_000  # characters, of a formula or a filter
 FORMULA_DEPTH = 20
 HISTOGRAM_BINS = 4_096
 UNPACKED_BYTES = 16 << 30
+MIN_ROWS = 5  # on which any value rests, unless a site says otherwise
+CELLS = 1_000_000  # whose rows the sites count, to find the small ones
+CONDITIONS = 40  # in a formula, with the knots of its splines, where sites count them
 # Of a standing federation
 SUBMITTED_ARRAY_BYTES = 8 << 20
 SUBMITTED_DATA_BYTES = 500_000  # of a job's `data`

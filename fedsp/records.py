@@ -1,7 +1,6 @@
 """The base of everything that a checkpoint stores, and the bounded types of settings."""
 
-from collections.abc import Callable
-from typing import Annotated, NamedTuple, TypeVar
+from typing import Annotated, TypeVar
 
 from msgspec import Meta, Struct
 
@@ -20,28 +19,16 @@ class State(Struct, frozen=True, eq=False, kw_only=True):
     """Arrays and numbers that a checkpoint stores. A new field needs a default."""
 
 
-class Tag(NamedTuple):
-    """The names under which a class and its fields are stored."""
-
-    name: str
-    aliases: dict[str, str]  # field → its stored name, where the two differ
-
-
 S = TypeVar("S", bound=State)
-TAGS: dict[type[State], Tag] = {}
-# Tag → what makes a state from its stored fields
-READERS: dict[str, Callable[..., State]] = {}
+STORED: dict[str, type[State]] = {}
 
 
-def stored(tag: str, **aliases: str) -> Callable[[type[S]], type[S]]:
-    """Give a class its tag in checkpoints. To rename a field, pass `new_name="stored_name"`."""
-    fields = {old: new for new, old in aliases.items()}
+def stored(kind: type[S]) -> type[S]:
+    """Store a class of fedsp's own under its bare name, so that it may move between modules.
 
-    def register(kind: type[S]) -> type[S]:
-        if tag in READERS:
-            raise ValueError(f"the tag {tag!r} of {kind.__name__} is taken; choose another")
-        TAGS[kind] = Tag(tag, aliases)
-        READERS[tag] = lambda **values: kind(**{fields.get(k, k): v for k, v in values.items()})
-        return kind
-
-    return register
+    To rename the class or a field, add a step to `storage/migrations.py`.
+    """
+    if kind.__name__ in STORED:
+        raise ValueError(f"a stored class is already called {kind.__name__}; choose another name")
+    STORED[kind.__name__] = kind
+    return kind

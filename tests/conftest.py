@@ -22,9 +22,10 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)
-def own_folder(tmp_path, monkeypatch):
+def own_folder(tmp_path, tmp_path_factory, monkeypatch):
     """Each test works in an empty folder, and leaves logging as it was."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("user")))
     yield
     logger = logging.getLogger("fedsp")
     logger.handlers, logger.propagate = [], True

@@ -69,8 +69,8 @@ class Federation:
         self.start(name)
 
     def page(self, name):
-        self.parties[name].says("token=")
-        return re.search(r"http://\S+", self.parties[name].output)[0]
+        self.parties[name].says("page.url")
+        return Path(re.search(r"\S+page.url", self.parties[name].output)[0]).read_text().strip()
 
     def job(self, job, dataset="game"):
         return job | {"sites": self.sites, "dataset": dataset}

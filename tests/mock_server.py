@@ -6,18 +6,22 @@ import numpy as np
 
 from fedsp.client.masks import Masker
 from fedsp.client.policy import Policy
+from fedsp.client.rules import Rules
 from fedsp.client.session import Session
 from fedsp.client.setup import SiteSetup
 from fedsp.data.schema import Profile
 from fedsp.job.parse import load_job
 from fedsp.wire import fedsp_pb2 as pb
-from fedsp.wire.frames import CHUNK_BYTES, Assembler, encode
+from fedsp.wire.frames import CHUNK_BYTES, REVISION, Assembler, encode
 from fedsp.wire.structs import from_message, to_fields
 
 
 class MockServer:
     def __init__(self, source, index=0, pinned=None, **rules):
-        policy = Policy(pinned=pinned and load_job(pinned), **rules)
+        """Unless `rules` say otherwise, the site has none."""
+        rules = {"min_rows": 1, "require_masks": False} | rules
+        audit = rules.pop("audit", None)
+        policy = Policy(Rules(**rules), pinned=pinned and load_job(pinned), audit=audit)
         self.session = Session(SiteSetup(f"site-{index + 1}", source, policy=policy))
         self.index, self.raw, self.heard, self._id = index, [], [], 0
         self._assembler = Assembler()
@@ -37,7 +41,7 @@ class MockServer:
         self.job = load_job(job)
         terms = json.dumps(self.job.terms.describe())
         welcome = {"run": "ab", "index": self.index, "terms": terms, "chunk_bytes": CHUNK_BYTES}
-        self.send(welcome=welcome | {"resumable": True})
+        self.send(welcome=welcome | {"resumable": True, "revision": REVISION})
         self.profile = self.heard[-1].frame.profile
         return self
 
@@ -57,8 +61,9 @@ class MockServer:
         schema = terms.problem.agree(dict.fromkeys(self.job.roster, profile), terms.data)
         self.size = self.job.space(schema).size
         weight = weight or 1 / terms.sites
+        total = {} if "total_weight" in fields else {"total_weight": profile.weight / weight}
         schema = to_fields(schema) | ({} if rows is None else {"rows": 100 + rows})
-        return self.send(start={"schema": schema, "weight": weight, **fields})
+        return self.send(start={"schema": schema, "weight": weight, **total, **fields})
 
     def task(self, fields, *vectors):
         """The reply, or None if the site gave none."""

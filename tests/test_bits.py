@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import fedsp
-from fedsp import releases
 from fedsp.codecs.grid import Grid, peaks
 from fedsp.job.parse import load_job
 from fedsp.methods.catalog import METHODS
@@ -81,7 +80,7 @@ def test_a_long_masked_sum_takes_a_word_a_number_and_loses_no_digit(monkeypatch)
         assert abs(Fraction(flat(result)[k]) - exact) < 1e-15 * largest
     words = next(data for *_, data, _ in tap.replies if len(data) > 1e6)
     assert abs(np.unpackbits(np.frombuffer(words, np.uint8)).mean() - 0.5) < 1e-3
-    monkeypatch.setitem(releases._REVISIONS, "ScaledSum", releases.REVISION + 1)
+    monkeypatch.setattr("fedsp.server.exchange._LONG", 10**9)
     earlier = fedsp.run(job, oracle=oracles)
     assert earlier.bytes_up > 2.9 * result.bytes_up
     np.testing.assert_allclose(flat(earlier), flat(result), rtol=1e-9)

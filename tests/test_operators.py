@@ -29,7 +29,6 @@ from processes import until
 from relay import Relay, free_port
 from site_oracles import Game
 from support import command, game_job, write_job
-from test_released import release  # noqa: F401
 from test_running import federation, finish, prepare, server
 
 
@@ -46,19 +45,6 @@ def test_a_clone_is_refused_and_both_are_told_why(processes):
     assert finish(*parties) == expected
     assert all("with a copy of this --state" in party.output for party in parties[1:])
     assert "cloned machine" in parties[0].output and "replaying" not in parties[0].output
-
-
-@pytest.mark.slow
-def test_of_two_clones_of_the_release_one_is_refused(processes, release):  # noqa: F811
-    write_job(game_job(sites=2, server_is_site=False))
-    referee = processes.server()
-    first = processes.client(1, "--state", "first", env=release)
-    first.says("has joined")
-    shutil.copytree("first", "second")
-    second = processes.client(1, "--state", "second", env=release)
-    first.ends(1, "has taken over as site-1 with a copy of the same --state")
-    for party in (processes.client(2), second, referee):
-        party.ends(0, "converged")
 
 
 @pytest.mark.slow

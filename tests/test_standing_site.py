@@ -18,9 +18,10 @@ from fedsp.problems.base import Source
 from fedsp.standing.server.job_process import Finished
 from fedsp.standing.server.queue import Queue, Running
 from fedsp.standing.server.records import JobRecord
-from fedsp.standing.settings import WatchedFile, load_federation, load_site
+from fedsp.standing.settings import WatchedFile, load_federation
 from fedsp.standing.site.agenda import Agenda
 from fedsp.standing.site.requests import Requests
+from fedsp.standing.site.settings import load_site
 from fedsp.standing.submission import Document, document_of, signed
 from fedsp.trust.kit import Kit
 from fedsp.wire import standing_pb2 as pb

@@ -1,7 +1,6 @@
 """Checkpoints that released code wrote, and the names that they depend on."""
 
 import importlib.util
-import pkgutil
 import re
 import shutil
 from pathlib import Path
@@ -9,12 +8,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-import fedsp
-import fedsp.launch.runs
 import job_spread
-from fedsp import releases
-from fedsp.records import READERS, TAGS, State, stored
-from fedsp.storage import container
+from fedsp.records import STORED as CLASSES
+from fedsp.records import State
+from fedsp.storage import container, migrations
 from support import flat
 
 STORED = Path(__file__).with_name("stored")
@@ -29,19 +26,18 @@ def subclasses(base):
 
 def test_every_state_has_a_tag():
     own = {kind for kind in subclasses(State) - {State} if kind.__module__.startswith("fedsp.")}
-    assert own <= TAGS.keys()
+    assert own == set(CLASSES.values())
 
 
 def test_every_stored_name_is_still_read():
-    """To rename a field, give it an alias. To drop a class, add it to RETIRED_STATES."""
-    today = {
-        tag.name: {tag.aliases.get(field, field) for field in kind.__struct_fields__}
-        for kind, tag in TAGS.items()
-        if kind.__module__.startswith("fedsp.")
-    }
-    assert today.keys() <= PINNED.keys(), "add the new tag at the end of stored/tags.txt"
+    """To rename or drop a class or a field, add a step to the migrations."""
+    migrated = set()
     for tag, fields in PINNED.items():
-        assert tag in releases.RETIRED_STATES or set(fields.split()) <= today[tag], tag
+        stored = {"state": tag, "fields": dict.fromkeys(fields.split())}
+        migrations.migrate(stored, 1)
+        assert stored["fields"].keys() <= set(CLASSES[stored["state"]].__struct_fields__), tag
+        migrated.add(stored["state"])
+    assert CLASSES.keys() <= migrated, "add the new class at the end of stored/tags.txt"
 
 
 def test_the_stored_checkpoints_hold_every_released_tag():
@@ -73,40 +69,9 @@ def written(value):
     return Path("one.ckpt")
 
 
-def test_a_class_and_its_fields_can_be_renamed():
-    @stored("test.speed")
-    class Before(State, frozen=True):
-        pace: float
-
-    path = written(Before(pace=2.0))
-    with pytest.raises(ValueError, match="is taken"):
-        stored("test.speed")(Before)
-    del READERS["test.speed"]
-
-    @stored("test.speed", velocity="pace")
-    class After(State, frozen=True):
-        velocity: float
-
-    assert container.read(path).velocity == 2.0
-    assert path.read_bytes() == written(After(velocity=2.0)).read_bytes()
-
-
 def test_a_users_class_may_share_a_name_with_ours():
     class Progress(State, frozen=True):
         mine: int
 
     assert container.read(written(Progress(mine=3))).mine == 3
     assert container.read(SPREAD[0]).snapshot.progress.rounds == int(SPREAD[0].stem)
-
-
-def test_the_table_of_releases_names_only_what_exists():
-    from fedsp.wire import fedsp_pb2
-
-    classes = dict(vars(fedsp_pb2))
-    for module in pkgutil.walk_packages(fedsp.__path__, "fedsp."):
-        if module.name.split(".")[1] in ("methods", "problems", "data"):
-            classes |= vars(importlib.import_module(module.name))
-    for name in [*releases._REVISIONS, *releases._BY_VALUE]:
-        kind, _, key = name.partition(".")
-        if name[0].isupper():
-            assert kind in classes and (not key or key in classes[kind].__struct_encode_fields__)

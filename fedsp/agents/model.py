@@ -1,7 +1,7 @@
 """An agent's CVXPY model, and its compilation into a conic program."""
 
 import importlib.util
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from types import SimpleNamespace
 from typing import Any
 
@@ -20,11 +20,15 @@ class Agent:
 
     `problem` is a `cvxpy.Problem`, whose objective is the agent's own cost or, with `Maximize`,
     its utility. `uses` maps the names of resources to affine expressions; supply is negative use.
-    Each run compiles the model once, with the values that its parameters have then.
+    `public` names the resources in which it consents to being the only user of an entry, whose
+    total is then its own use. Each run compiles the model once, with the values that its
+    parameters have then.
     """
 
-    def __init__(self, problem: Any, uses: Mapping[str, Any]) -> None:
-        self.problem, self.uses = problem, uses
+    def __init__(self, problem: Any, uses: Mapping[str, Any], public: Iterable[str] = ()) -> None:
+        self.problem = problem
+        self.uses = uses
+        self.public = (public,) if isinstance(public, str) else tuple(public)
 
 
 def require_cvxpy(who: str) -> None:

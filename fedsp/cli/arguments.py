@@ -48,7 +48,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "--min-rows": {
         "type": _positive,
         "metavar": "N",
-        "help": "refuse to answer for fewer rows, or to name a category that fewer hold",
+        "help": "the fewest rows on which a value may rest; by default 5, and 1 turns it off",
     },
     "--fresh": {
         "action": "store_true",
@@ -322,7 +322,12 @@ def parser() -> argparse.ArgumentParser:
     client.add_argument("--set", **_FLAGS["--set"] | reading)
     client.add_argument("--job", metavar="JOB", help="refuse any other job than this one")
     client.add_argument(
-        "--require-masks", action="store_true", help="refuse a job without secure aggregation"
+        "--require-masks",
+        action=argparse.BooleanOptionalAction,
+        help="refuse any job without masks, or none; by default one that could have them",
+    )
+    client.add_argument(
+        "--columns", nargs="+", metavar="NAME", help="the only columns that a job may read"
     )
     client.add_argument(
         "--max-queries", type=_positive, metavar="N", help="answer at most N queries"
@@ -414,5 +419,6 @@ def refuse_flags(arguments: argparse.Namespace, names: Iterable[str], reason: st
     """For flags that this use of the command would otherwise ignore in silence."""
     for name in names:
         value = getattr(arguments, name)
-        if value is not False and value not in (None, [], _DEFAULTS.get(name)):
+        is_off = value is False and name != "require_masks"  # whose False is a flag too
+        if not is_off and value not in (None, [], _DEFAULTS.get(name)):
             raise InputError(f"remove --{name.replace('_', '-')}: {reason}")

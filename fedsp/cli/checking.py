@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from fedsp.client.policy import Policy, reader_keys
+from fedsp.cli.holding_back import Rehearsal, held_back, words_that_leave
+from fedsp.client.policy import reader_keys
 from fedsp.client.work import Work
 from fedsp.data.faults import Faults
 from fedsp.data.schema import Schema
@@ -20,14 +21,11 @@ from fedsp.methods.diagnostics.monotone import is_monotone, sign_evidence, sign_
 from fedsp.problems.base import Source
 from fedsp.problems.custom import OracleData
 from fedsp.problems.networks.site_data import LearnerData
-from fedsp.problems.tables.disclosure import words_sent
 from fedsp.problems.tables.site_data import TableData
 from fedsp.vectors import Vector
 from fedsp.wire import fedsp_pb2 as pb
 
 log = logging.getLogger("fedsp")
-
-_FEW_ROWS = 5
 
 
 def check(arguments: Namespace) -> int:
@@ -44,6 +42,9 @@ def check(arguments: Namespace) -> int:
         return 0
     require_inputs(job, arguments.data, arguments.oracle)
     profiles, faults, has_warnings = {}, Faults(), False
+    served = load_job(arguments.job, arguments.set, across_owners=True).terms
+    policy = Rehearsal(served, arguments.min_rows)
+    works = {}
     terms = replace(terms, secure_aggregation=False)  # these files are all here
     paths = arguments.data or [None]
     for k, (path, site) in enumerate(zip(paths, namesakes(job, paths), strict=True)):
@@ -51,15 +52,14 @@ def check(arguments: Namespace) -> int:
             index = (job.roster.index(name) + k) % terms.sites
             if site and not arguments.name:
                 index = job.roster.index(site)
-            work = Work(terms, Source(path, arguments.oracle), index, reader_keys(terms, {}))
+            work = Work(
+                terms, Source(path, arguments.oracle), index, reader_keys(terms, {}), policy
+            )
             has_warnings |= bool(work.data.warnings)
-            profiles[f"{path} (again)" if str(path) in profiles else str(path)] = replace(
-                work.data.profile, doubts=()
-            )  # shown already
+            label = f"{path} (again)" if str(path) in profiles else str(path)
+            works[label] = work
+            profiles[label] = replace(work.data.profile, doubts=())  # shown already
             print("", *(printable(line, 10**6) for line in _lines(job, work, path)), sep="\n")
-            if isinstance(work.data, TableData):
-                _warn_of_rare_words(work.data, path, arguments.min_rows or _FEW_ROWS)
-            Policy(min_rows=arguments.min_rows).require_rows(terms, work.data)
     if len(profiles) > 1 and not faults:
         with faults.noted():
             schema = terms.problem.agree(profiles, terms.data)
@@ -69,6 +69,9 @@ def check(arguments: Namespace) -> int:
                 print("\nThe files can be fitted together, but read the warnings first.")
             else:
                 print("\nThe files agree with each other.")
+    if not faults:
+        with faults.noted():
+            print(*(printable(line, 10**6) for line in held_back(policy, works)), sep="\n")
     for fault in faults:
         log.error(str(fault))
     return InputError.exit_code if faults else 0
@@ -82,7 +85,7 @@ def _lines(job: Job, work: Work, path: str | None) -> list[str]:
                 f" to fit, and {data.held_out.count:,} held out, if this is the site"
                 f" {job.roster[work.place.index]} (see --name)"
             )
-        return [first, *others, *_what_leaves(data)]
+        return [first, *others, *_what_leaves(work, data)]
     if isinstance(data, LearnerData):
         return data.describe().splitlines()
     if isinstance(data, OracleData):
@@ -90,7 +93,7 @@ def _lines(job: Job, work: Work, path: str | None) -> list[str]:
     return [f"{path}: {data.describe()}" if path else data.describe()]
 
 
-def _what_leaves(data: TableData[Any]) -> list[str]:
+def _what_leaves(work: Work, data: TableData[Any]) -> list[str]:
     if oddities := data.oddities:
         found = [
             f"  {name}: {odd.clipped:,} clipped, {odd.unknown:,} missing or unlisted"
@@ -102,30 +105,7 @@ def _what_leaves(data: TableData[Any]) -> list[str]:
             *(found or ["  none"]),
             "No word of this file leaves the site.",
         ]
-    profile, words = data.profile, dict[str, list[str]]()
-    for word in words_sent(data.fitted, data.profile):
-        words.setdefault(word.column, []).append(repr(word.text))
-    names = ", ".join(map(repr, [*(f.name for f in profile.features), profile.target]))
-    lines = [f"  in {column}: {', '.join(texts)}" for column, texts in words.items()]
-    return [
-        "These words will go to the server, with the number of rows:",
-        f"  the columns' names: {names}",
-        *lines,
-        "Without secure_aggregation, the server also learns each column's typical size or coding,",
-        "and which kinds of warning this file gets.",
-    ]
-
-
-def _warn_of_rare_words(data: TableData[Any], path: str | None, least: int) -> None:
-    rare: dict[str, list[str]] = {}
-    for word in words_sent(data.fitted, data.profile):
-        if word.rows < least:
-            rare.setdefault(word.column, []).append(f"{quoted(word.text)} ({word.rows})")
-    for column, texts in rare.items():
-        log.warning(
-            f"{path}: fewer than {least} rows hold {listed(texts)} in column {quoted(column)}, and"
-            " those words would leave the site; merge them with data.recode, or use data.drop"
-        )
+    return words_that_leave(work.first_profile, data)
 
 
 def _origin(job: Job, site: int) -> Vector | None:

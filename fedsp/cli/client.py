@@ -19,7 +19,7 @@ from fedsp.trust.address import dialable
 
 _PASSED_ON = (
     "kit insecure name data test oracle state out listen advertise"
-    " job require_masks max_queries max_epsilon max_delta min_rows audit_log replay wait"
+    " job require_masks max_queries max_epsilon max_delta min_rows columns audit_log replay wait"
 )
 
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import re
 import shlex
 import socket
 import subprocess
@@ -18,6 +17,7 @@ from fedsp.launch.demos import DEMOS
 from fedsp.provision.kits import provision
 from fedsp.standing.analyst import Analyst
 from fedsp.standing.submission import signed
+from fedsp.standing.web.app import ADDRESS_FILE
 from fedsp.storage.atomic import write_bytes
 from fedsp.storage.store import locked
 from fedsp.trust.address import Address
@@ -39,10 +39,14 @@ def demo_federation(arguments: Namespace) -> int:
         serving = ["server", out / "federation.yaml", "--listen", server, "--out", out / "jobs"]
         commands: dict[str, list[object]] = {"server": [*serving, "--kit", out / "kits" / "server"]}
         commands |= {site: ["client", "--config", out / site / "site.yaml"] for site in sites}
+        files = {site: out / site / "state" / ADDRESS_FILE for site in sites}
+        files = {"server": out / "jobs" / ADDRESS_FILE} | files
+        for file in files.values():
+            file.unlink(missing_ok=True)  # that of a demo which was killed
         parties = {
             name: _start(stack, words, out / f"{name}.log") for name, words in commands.items()
         }
-        pages = {name: _page(process, out / f"{name}.log") for name, process in parties.items()}
+        pages = {name: _page(parties[name], files[name], out / f"{name}.log") for name in parties}
         kit = Kit(out / "kits" / _ANALYST)
         Analyst(server, kit).detach(signed(out / "job.yaml", (), kit))
         print("A federation is running, and these are its pages:")
@@ -70,7 +74,7 @@ def _write_files(out: Path, server: Address) -> list[str]:
     sites = list(tables)
     files = {
         "federation.yaml": f"sites: [{', '.join(sites)}]\nanalysts: [{_ANALYST}]\n".encode(),
-        "job.yaml": f"{job}dataset: patients\nsecure_aggregation: true\n".encode(),
+        "job.yaml": f"{job}dataset: patients\n".encode(),
     }
     if (out / "job.yaml").exists() and not (out / "jobs" / "jobs.sqlite").exists():
         raise InputError(f"{out} is not this demo's; give another --out")
@@ -80,7 +84,7 @@ def _write_files(out: Path, server: Address) -> list[str]:
             f"server: {server}\nkit: ../kits/{site}\nstate: state\n"
             "datasets:\n  patients: {data: patients.csv, show_columns: true}\n"
             f"rules:\n  approve: {'ask' if site == sites[0] else 'auto'}\n"
-            "  require_masks: true\n  max_queries: 10000\n"
+            "  max_queries: 10000\n"
         ).encode()
     (out / "kits").mkdir(exist_ok=True)
     provision(out / "kits", sites, [server.host], (), [_ANALYST])
@@ -105,10 +109,10 @@ def _end(process: subprocess.Popen[bytes]) -> None:
     process.kill()
 
 
-def _page(process: subprocess.Popen[bytes], path: Path) -> str:
+def _page(process: subprocess.Popen[bytes], address: Path, log: Path) -> str:
     deadline = time.monotonic() + _STARTING_SECONDS
     while process.poll() is None and time.monotonic() < deadline:
-        if found := re.search(r"http://\S+token=\S+(?=\n)", path.read_text(errors="replace")):
-            return found[0]
+        if address.exists():
+            return address.read_text().strip()
         time.sleep(0.1)
-    raise FedspError(f"a party of the demo did not start; see {path}")
+    raise FedspError(f"a party of the demo did not start; see {log}")

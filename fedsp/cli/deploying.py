@@ -18,7 +18,7 @@ from fedsp.provision.kubernetes import kubernetes, results_pod
 from fedsp.provision.parties import PORT, Party, job_files, parties, takes_oracle, to_yaml
 from fedsp.provision.standing import standing_parties, write_site_files
 from fedsp.standing.settings import is_federation, load_federation
-from fedsp.storage.atomic import write_bytes
+from fedsp.storage.atomic import PUBLIC, write_bytes
 from fedsp.storage.store import locked
 from fedsp.trust.address import Address, dialable
 from fedsp.trust.credentials import credentials
@@ -31,9 +31,9 @@ _GENERATED = b"# Written by `fedsp provision`, which replaces this file each tim
 
 def _write_manifests(out: Path, everyone: list[Party], served: bytes, image: str) -> None:
     (out / "out.d").mkdir(exist_ok=True)
-    write_bytes(out / "compose.yaml", _GENERATED + to_yaml(compose(everyone, out, image)))
+    write_bytes(out / "compose.yaml", _GENERATED + to_yaml(compose(everyone, out, image)), PUBLIC)
     objects = to_yaml(*kubernetes(everyone, served, image))
-    write_bytes(out / "kubernetes.yaml", _GENERATED + objects, 0o600)  # it holds the keys
+    write_bytes(out / "kubernetes.yaml", _GENERATED + objects)  # it holds the keys
 
 
 def _provision_federation(arguments: Namespace) -> int:
@@ -44,7 +44,7 @@ def _provision_federation(arguments: Namespace) -> int:
         kits.provision(out, federation.sites, arguments.host, arguments.sign, federation.analysts)
         write_site_files(out, federation, arguments.host[0])
         (out / STANDING_FOLDER).mkdir(parents=True, exist_ok=True)
-        write_bytes(out / STANDING_FOLDER / "job.yaml", served)
+        write_bytes(out / STANDING_FOLDER / "job.yaml", served, PUBLIC)
         _write_manifests(out, standing_parties(federation, out), served, arguments.image)
     server = Address(arguments.host[0], PORT)
     print(f"The kits are in {out}. Give each party its own folder, and nobody {out / 'authority'}.")
@@ -72,10 +72,10 @@ def provision(arguments: Namespace) -> int:
     with locked(out, "--out"):
         kits.provision(out, job.roster, arguments.host, arguments.sign)
         copy = _GENERATED + to_yaml(settings)
-        write_bytes(out / "server-job.yaml", copy)
+        write_bytes(out / "server-job.yaml", copy, PUBLIC)
         _write_manifests(out, everyone, copy, arguments.image)
         pods = to_yaml(*(results_pod(party.label, arguments.image) for party in everyone))
-        write_bytes(out / "kubernetes-results.yaml", _GENERATED + pods)
+        write_bytes(out / "kubernetes-results.yaml", _GENERATED + pods, PUBLIC)
     print(f"The kits are in {out}. Give each party its own folder, and nobody {out / 'authority'}.")
     oracle = " --oracle SPEC" if takes_oracle(job, arguments.oracle) else ""
     inputs = f"{oracle} --data FILE{' --test FILE' if test else ''}"

@@ -13,7 +13,7 @@ from fedsp.job.draft import NOT_PUBLIC, drafted_job, private_job
 from fedsp.job.parse import reader_settings
 from fedsp.job.template import EXAMPLES, job_template
 from fedsp.problems.tables.model import predictions, read_model
-from fedsp.storage.atomic import write_bytes
+from fedsp.storage.atomic import PUBLIC, write_bytes
 
 log = logging.getLogger("fedsp")
 
@@ -47,7 +47,7 @@ def init(arguments: Namespace) -> int:
     else:
         text = job_template(arguments.problem)
         advice = f"edit it, then try `fedsp check {arguments.file} --data FILE`"
-    write_bytes(arguments.file, text.encode())
+    write_bytes(arguments.file, text.encode(), PUBLIC)
     print(f"wrote {arguments.file}; {advice}")
     return 0
 

@@ -6,13 +6,14 @@ from argparse import Namespace
 import msgspec
 
 from fedsp.client.ledger import Ledger
+from fedsp.client.records import Records
 from fedsp.errors import InputError, printable
 
 
 def ledger(arguments: Namespace) -> int:
     if not arguments.state.is_dir():
         raise InputError(f"{arguments.state}: no such folder; give the client's --state")
-    books = Ledger(arguments.state)
+    books = Ledger(Records(arguments.state, is_marked=False))
     (epsilon, delta), runs = books.totals(), list(books.entries.values())
     if arguments.json:
         print(json.dumps({"epsilon": epsilon, "delta": delta, "runs": msgspec.to_builtins(runs)}))

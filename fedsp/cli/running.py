@@ -108,7 +108,7 @@ def server(arguments: Namespace) -> int:
     if is_federation(arguments.job, arguments.set):
         _standing_server(arguments)
     refuse_flags(arguments, ["web"], "only a standing federation's server has a page")
-    job = load_job(arguments.job, arguments.set)
+    job = load_job(arguments.job, arguments.set, across_owners=True)
     address = parse_address(arguments.listen, "--listen")
     source = one_source(arguments.data, arguments.oracle, arguments.test)
     result = runs.run_server(

@@ -5,8 +5,8 @@ import textwrap
 from argparse import Namespace
 
 from fedsp.errors import moment, printable
-from fedsp.standing.settings import load_site
 from fedsp.standing.site.requests import Requests
+from fedsp.standing.site.settings import load_site
 
 
 def _requests(arguments: Namespace) -> Requests:

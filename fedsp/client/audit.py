@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from fedsp.errors import InputError
-from fedsp.storage.atomic import write_error
+from fedsp.storage.atomic import open_private, write_error
 from fedsp.vectors import Vector
 from fedsp.wire import fedsp_pb2 as pb
 
@@ -54,7 +54,7 @@ class AuditLog:
 
     def _append(self, line: bytes) -> None:
         """Whole or not at all. A line that a crash tore is ended first, and so stands alone."""
-        with open(self.path, "ab", 0, opener=_owner_only) as file:
+        with open(self.path, "ab", 0, opener=open_private) as file:
             size = os.fstat(file.fileno()).st_size  # 0 for a pipe
             rest = memoryview(b"\n" + line if size and self._is_torn() else line)
             try:
@@ -70,7 +70,3 @@ class AuditLog:
             file.seek(-1, os.SEEK_END)
             return file.read() != b"\n"
         return False
-
-
-def _owner_only(path: str, flags: int) -> int:
-    return os.open(path, flags, 0o600)

@@ -20,14 +20,18 @@ _KEPT_BYTES = 64 << 20  # of replies; the server stores every round, so it never
 _KEPT_REPLIES = 4
 
 
+def ledger_key(terms: Terms, run: str, index: int) -> str:
+    described = json.dumps([run, index, terms.describe()], sort_keys=True)
+    return hashlib.sha256(described.encode()).hexdigest()  # whole: the server picks `run`
+
+
 class Guard:
     """For one run of a job with `privacy`."""
 
     def __init__(self, terms: Terms, run: str, index: int, ledger: Ledger) -> None:
         assert terms.privacy is not None
         library("opendp"), library("dp_accounting")
-        described = json.dumps([run, index, terms.describe()], sort_keys=True)
-        self.key = hashlib.sha256(described.encode()).hexdigest()  # whole: the server picks `run`
+        self.key = ledger_key(terms, run, index)
         self.terms, self._run, self._ledger = terms, run, ledger
         ledger.require_affordable(self.key, terms.privacy.epsilon, terms.privacy.delta)
 

@@ -1,13 +1,15 @@
 """A site's ledger of privacy: what it has spent, and the noisy replies that it has given."""
 
 import json
+from collections.abc import Callable
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Any
 
 import msgspec
 from msgspec import Struct
 
+from fedsp.client.records import Records
+from fedsp.client.rules import as_flag
 from fedsp.errors import FedspError, InputError
 from fedsp.records import NonNegative
 from fedsp.storage.atomic import write_bytes
@@ -34,14 +36,23 @@ class Ledger:
     """`most` limits the totals of ε and δ. Unless it is shared, the caller holds the folder."""
 
     def __init__(
-        self, folder: Path | None, most: tuple[float, float] | None = None, is_shared: bool = False
+        self,
+        records: Records,
+        most: tuple[float, float] | None = None,
+        named: Callable[[str], str] = as_flag,
     ) -> None:
-        self.folder, self.entries, self._most = folder, dict[str, Entry](), most
-        self._shared = folder if is_shared else None
+        self.folder = records.budgets
+        self.entries: dict[str, Entry] = {}
+        self._records = records
+        self._shared = records.shared_budgets
+        self._most = most
+        self._named = named
         self._in_memory: dict[str, CheckpointStore] = {}
         self._read()
 
     def _read(self) -> None:
+        if self.folder is not None:
+            self._records.require_kept(self.folder / FILE)
         if self.folder is not None and (path := self.folder / FILE).exists():
             try:
                 stored = json.loads(path.read_bytes())
@@ -78,8 +89,9 @@ class Ledger:
         ):
             if so_far + more > most * (1 + 1e-9):
                 raise FedspError(
-                    f"this job's {name} of {more:g} would take the site past its --max-{name} of"
-                    f" {most:g}, as it has spent {so_far:g}; lower privacy.{name}"
+                    f"this job's {name} of {more:g} would take the site past its"
+                    f" {self._named('max_' + name)} of {most:g}, as it has spent {so_far:g}; lower"
+                    f" privacy.{name}"
                 )
 
     def charge(self, key: str, cost: float, **first: Any) -> None:
@@ -100,7 +112,8 @@ class Ledger:
         if self.folder is not None:
             text = json.dumps({"format": FORMAT, "runs": msgspec.to_builtins(entries)}, indent=2)
             self.folder.mkdir(parents=True, exist_ok=True)
-            write_bytes(self.folder / FILE, text.encode(), 0o600)
+            write_bytes(self.folder / FILE, text.encode())
+            self._records.require_kept(self.folder / FILE)
         self.entries = entries
 
     def replies(self, key: str) -> CheckpointStore:

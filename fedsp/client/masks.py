@@ -20,9 +20,6 @@ from fedsp.wire.frames import WORD
 if TYPE_CHECKING:
     from fedsp.trust.kit import Kit
 
-# X25519 ignores a key's top bit, so older sites do too. The signature keeps the server from
-# clearing it.
-_BINDS = 0x80
 _ZEROS = memoryview(bytes(8 * BLOCK))
 
 
@@ -33,13 +30,11 @@ class Masker:
         self._run, self._epoch, self._index, self._kit = run, epoch, index, kit
         self._secret = X25519PrivateKey.generate()
         self._pair_secrets: dict[int, bytes] = {}
-        self._binding: set[int] = set()  # the sites that bind their masks to the request
         self._streams: dict[tuple[int, str], CipherContext] = {}
         self._last_id = epoch
 
     def offer(self) -> pb.Key:
         public = self._secret.public_key().public_bytes_raw()
-        public = public[:-1] + bytes([public[-1] | _BINDS])
         if self._kit is None:
             return pb.Key(public_key=public)
         signature = self._kit.sign(self._statement(self._index, public))
@@ -63,8 +58,6 @@ class Masker:
                 except ValueError:
                     raise ProtocolError("passed on an invalid masking key") from None
                 self._pair_secrets[index] = shared
-                if key.public_key[-1] & _BINDS:
-                    self._binding.add(index)
 
     def mask(
         self, v: Vector | Vector32, task_id: int, group: Sequence[int], digest: bytes = b""
@@ -98,10 +91,6 @@ class Masker:
             block[:] = total.total()
         return masked.view(WORD)
 
-    @property
-    def all_bind(self) -> bool:
-        return len(self._binding) == len(self._pair_secrets)
-
     def link_key(self, other: int) -> bytes:
         """For what two neighbours send each other through the server."""
         return HKDF(hashes.SHA256(), 32, None, b"fedsp link 1").derive(self._pair_secrets[other])
@@ -109,8 +98,8 @@ class Masker:
     def _stream(self, other: int, codec: Codec, task_id: int, digest: bytes) -> CipherContext:
         """Setting up a cipher costs more than a short mask does, so each pair keeps its own."""
         is_aes, number = codec.cipher == "aes", task_id.to_bytes(8, "little")
-        if other in self._binding:  # sites that were asked different things then leave only noise
-            number = hashlib.sha256(self._pair_secrets[other] + number + digest).digest()[:8]
+        # Sites that were asked different things then leave only noise.
+        number = hashlib.sha256(self._pair_secrets[other] + number + digest).digest()[:8]
         nonce = number + bytes(8) if is_aes else bytes(8) + number  # the zeros are the counter
         if stream := self._streams.get((other, codec.cipher)):
             stream.reset_nonce(nonce)

@@ -179,9 +179,7 @@ class Outbound:
         masker, share, digest = self._mask
         digest = hashlib.sha256(bytes.fromhex(run.states.history) + digest).digest()
         self._mask = masker, share, digest
-        if not masker.all_bind:  # a site that is upgraded later will have no history either
-            run.states.history = ""
-        elif len(task.mask.group) in (0, run.terms.sites - run.terms.server_is_site):
+        if len(task.mask.group) in (0, run.terms.sites - run.terms.server_is_site):
             run.states.history = digest.hex()
 
     def _reply(self, request: pb.Frame, calls: float, value: Vector, words: Any = None) -> None:

@@ -27,11 +27,11 @@ class Permissions:
         self._permits = self._by_task(bool(held_out))
         self._last: tuple[object, Task, list[Permit]] | None = None
         self._points: set[bytes] | None = set()  # that the rounds asked about; None if unknown
-        self._schema, least = b"", policy.min_rows or 0
+        self._schema, least = b"", policy.rules.least_rows(terms.problem)
         for permit in (permit for each in self._permits.values() for permit in each):
             if 0 < permit.fixed.get("batch", 0) < least:
                 raise FedspError(
-                    f"this site has a --min-rows of {least:,}, and the job takes minibatches of"
+                    f"this site has a min_rows of {least:,}, and the job takes minibatches of"
                     f" {permit.fixed['batch']:,}; raise method.batch"
                 )
 

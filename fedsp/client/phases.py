@@ -18,6 +18,7 @@ _BEGINNINGS = {
     "rekey": Phase.KEY_OFFERED,
     "survey": Phase.WELCOMED,
     "summarise": Phase.WELCOMED,
+    "screen": Phase.WELCOMED,
     "start": Phase.STARTED,
 }
 _ROUNDS = dict.fromkeys(("connect", "task", "checkpoint"), Phase.STARTED)

@@ -1,8 +1,10 @@
 """A site's cap on queries. In a folder, the count outlasts runs and restarts."""
 
 import json
-from pathlib import Path
+from collections.abc import Callable
 
+from fedsp.client.records import Records
+from fedsp.client.rules import as_flag
 from fedsp.errors import FedspError, InputError
 from fedsp.storage.atomic import write_bytes
 from fedsp.storage.locks import budget_lock
@@ -12,9 +14,13 @@ FILE = "queries.json"
 
 
 class QueryBudget:
-    def __init__(self, most: int, folder: Path | None, is_shared: bool = False) -> None:
-        self._shared = folder if is_shared else None
-        self.most, self._path, self.spent = most, folder and folder / FILE, 0
+    def __init__(self, most: int, records: Records, named: Callable[[str], str] = as_flag) -> None:
+        self.most = most
+        self.spent = 0
+        self._records = records
+        self._shared = records.shared_budgets
+        self._path = records.budgets and records.budgets / FILE
+        self._rule = named("max_queries")
         self._read()
 
     @property
@@ -34,15 +40,18 @@ class QueryBudget:
             cost = f" (this reply counts as {queries:,}{remedy})" if queries > 1 else ""
             raise FedspError(
                 f"this site has reached its cap of {self.most:,} queries; it must raise"
-                f" --max-queries for the run to go on{cost}"
+                f" {self._rule} for the run to go on{cost}"
             )
         self.spent += queries
         if self._path is not None:
             write_bytes(self._path, json.dumps({"format": FORMAT, "queries": self.spent}).encode())
+            self._records.require_kept(self._path)
 
     def _read(self) -> None:
+        if self._path is not None:
+            self._records.require_kept(self._path)
         try:
             if self._path is not None and self._path.exists():
                 self.spent = int(json.loads(self._path.read_bytes())["queries"])
         except (OSError, ValueError, TypeError, KeyError):
-            raise InputError(f"{self._path} is damaged; delete it to count from 0") from None
+            raise InputError(f"{self._path} is damaged; restore it from a backup") from None

@@ -19,7 +19,7 @@ class Scorings:
             if path is not None and path.exists():
                 self._requests = dict(json.loads(path.read_bytes())["requests"])
         except (OSError, ValueError, TypeError, KeyError):
-            raise InputError(f"{path} is damaged; delete it to count from 0") from None
+            raise InputError(f"{path} is damaged; submit the job again") from None
 
     def spend(self, task: str, request: str) -> None:
         """A request that is made again, as in a replay, counts once."""

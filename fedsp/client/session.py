@@ -14,11 +14,10 @@ from fedsp.client.setup import SiteSetup
 from fedsp.errors import DivergenceError, FedspError, ProtocolError, ResourceError, printable
 from fedsp.job.spec import text_digest
 from fedsp.methods.base import PeerTask
-from fedsp.releases import REVISION
 from fedsp.result import Result
 from fedsp.vectors import Vector
 from fedsp.wire import fedsp_pb2 as pb
-from fedsp.wire.frames import MOST_NETWORK_WORDS, VERSION, Assembler, Message
+from fedsp.wire.frames import MOST_NETWORK_WORDS, REVISION, VERSION, Assembler, Message
 
 log = logging.getLogger("fedsp")
 
@@ -198,6 +197,12 @@ class Session:
     def _summarise(self, message: Message) -> None:
         self.outbound.summarise(self._run, message)
 
+    def _screen(self, message: Message) -> None:
+        profile = self._run.screened_profile(message.frame.screen.screening)
+        if (queries := self.setup.policy.queries) is not None:
+            profile.queries_left = queries.left
+        self.outbound.say(pb.Frame(id=message.frame.id, profile=profile))
+
     def _start(self, message: Message) -> None:
         run, epoch, start = self._run, message.frame.id, message.frame.start
         site = run.start(start, message.vectors)
@@ -260,6 +265,7 @@ _HANDLERS: dict[str, Callable[[Session, Message], None]] = {
     "keys": Session._keys,
     "survey": Session._survey,
     "summarise": Session._summarise,
+    "screen": Session._screen,
     "start": Session._start,
     "connect": Session._connect,
     "checkpoint": Session._checkpoint,

@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fedsp.client.policy import Policy
+from fedsp.client.records import Records
+from fedsp.client.rules import NO_RULES
 from fedsp.problems.base import Source
 
 if TYPE_CHECKING:
@@ -28,3 +30,7 @@ class SiteSetup:
     same_owner: bool = False  # the server's user owns this data too, so errors may quote it
     instance: str = field(default_factory=lambda: secrets.token_hex(8))
     process: str = field(default_factory=lambda: secrets.token_hex(8))  # never stored
+
+    def __post_init__(self) -> None:
+        if self.same_owner:
+            self.policy = Policy(NO_RULES, Records(self.state or self.out, is_marked=False))

@@ -9,7 +9,7 @@ from fedsp.storage.store import CheckpointStore
 from fedsp.wire import fedsp_pb2 as pb
 
 
-@stored("WithReferences")
+@stored
 class KeptState(State, frozen=True):
     """A method's state, with what the site itself keeps beside it."""
 

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
+from fedsp.client.policy import Policy
 from fedsp.codecs.floats import Codec
 from fedsp.codecs.rounding import Rounding
-from fedsp.data.readings import Reading
+from fedsp.data.options import Reading
 from fedsp.data.schema import Schema, is_schema_for
 from fedsp.errors import DivergenceError, ProtocolError
 from fedsp.geometry.space import Space
@@ -15,14 +16,23 @@ from fedsp.job.spec import Terms
 from fedsp.methods.base import Task
 from fedsp.methods.capabilities import PrivateSet
 from fedsp.methods.site import Site
-from fedsp.problems.base import Place, Source
+from fedsp.problems.base import Place, RowGuard, Source
 from fedsp.vectors import Vector, is_finite
 from fedsp.wire import fedsp_pb2 as pb
 from fedsp.wire.structs import schema_from
 
 
 class Work:
-    def __init__(self, terms: Terms, source: Source, index: int, reader: dict[str, Any]) -> None:
+    """A site with an owner of its own has a `policy`."""
+
+    def __init__(
+        self,
+        terms: Terms,
+        source: Source,
+        index: int,
+        reader: dict[str, Any],
+        policy: Policy | None = None,
+    ) -> None:
         self.terms = terms
         self.place = Place(
             index,
@@ -33,11 +43,22 @@ class Work:
             is_masked=terms.secure_aggregation,
             is_noisy=terms.method.trains,
             rows_at_once=terms.method.rows_at_once,
+            has_own_owner=policy is not None,
+            guard=policy.row_guard(terms) if policy else RowGuard(),
         )
         self.options = terms.data.with_reader(reader)
-        reading = Reading.of(self.options, own_keys=tuple(reader))
+        reading = Reading.of(
+            self.options,
+            own_keys=tuple(reader),
+            offered=policy.columns if policy else None,
+            own_renames=reader.get("rename", {}),
+            watched_recodes=terms.data.recode if self.place.guard.min_rows > 1 else None,
+        )
         self.data = terms.problem.read(source, reading, self.place)
         self._site: Site | None = None
+        if policy is not None:
+            policy.require_rows(terms, self.data)
+        self.first_profile = self.data.first_profile()
 
     @property
     def site(self) -> Site:
@@ -47,15 +68,29 @@ class Work:
 
     def site_for_result(self, schema: Schema) -> Site:
         """A site that joins a finished run has had no Start."""
+        self.adopt(schema.screening)
         return self._site or self.start(pb.Start(weight=1.0), schema)
 
     def forget_site(self) -> None:
         self._site = None
 
+    def adopt(self, screening: str) -> None:
+        if self.data.adopt(screening):
+            self.forget_site()
+
+    def require_screened(self, screening: str) -> None:
+        """Adopt the screening, without which a site that guards its rows gives no sums."""
+        if self.place.guard.min_rows > 1 and not screening:
+            raise ProtocolError("asked for sums before the small cells were dealt with")
+        self.adopt(screening)
+
     def summarise(self, request: pb.Summarise, vectors: list[Vector]) -> Vector:
         if self.terms.privacy is not None:
             raise ProtocolError("asked for statistics, which add no noise")
+        if request.cells:
+            return self.data.count_cells(request.schema.screening)
         schema = schema_from(request.schema, vectors)
+        self.require_screened(schema.screening)
         self._require_own(schema)
         if request.scales:
             return self.data.scales(schema)

@@ -53,7 +53,7 @@ class Channels(NamedTuple):
     reply: Channel | None
 
 
-@stored("References")
+@stored
 class References(State, frozen=True):
     """At the server, a reply's reference is the weighted sum of the sites'."""
 

@@ -6,16 +6,15 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from fedsp import limits
-from fedsp.data.categories import Held, Merging, disjoint_sites, require_understood, union
+from fedsp.data.categories import Held, Merging, disjoint_sites, union
 from fedsp.data.columns import FEW_CATEGORIES, NEARLY_ALL
 from fedsp.data.comparison import Scale, compared
-from fedsp.data.doubts import KINDS, Doubt
+from fedsp.data.doubts import told_doubts
 from fedsp.data.faults import Faults
 from fedsp.data.names import name_key, name_keys, positions_among, usual_negative
 from fedsp.data.options import DataOptions
 from fedsp.data.schema import OTHER, Feature, Profile, Schema, either
 from fedsp.errors import InputError, listed, quoted
-from fedsp.releases import sites_lacking
 
 log = logging.getLogger("fedsp")
 
@@ -34,30 +33,17 @@ def agree_on_tables(
     `many` is for softmax. Of two labels the later is positive, or with `event_is_positive` one such
     as case or died.
     """
-    first_site, first = next(iter(profiles.items()))
+    first = next(iter(profiles.values()))
+    require_same_layout(profiles)
     faults = Faults()
-    for site, profile in profiles.items():
-        with faults.noted():
-            _require_same_layout(site, profile, first_site, first)
-    faults.raise_any()
     zero_based = any(profile.zero_based for profile in profiles.values())
     widest = max(profile.shape[0] for profile in profiles.values())
     if first.sparse and not widest + zero_based:
         raise InputError("no site has any feature")
-    revisions = {site: profile.revision for site, profile in profiles.items()}
-    outdated, warnings = sites_lacking("synonyms of labels", revisions), list[str]()
-    merging = Merging(options, outdated, not sites_lacking("zeros in codes", revisions), warnings)
-    rows, features = sum(profile.rows for profile in profiles.values()), []
-    by_site = {
-        site: dict(zip(name_keys([f.name for f in p.features]), p.features, strict=True))
-        for site, p in profiles.items()
-    }
-    for key in by_site[first_site]:
-        with faults.noted():
-            found = {site: each[key] for site, each in by_site.items()}
-            features.append(merged := _merged(found, merging, rows))
-            held = {site: feature.levels for site, feature in found.items()}
-            warnings += disjoint_sites(held, f"column {quoted(merged.name)}")
+    warnings: list[str] = []
+    merging = Merging(options, warnings)
+    rows = sum(profile.rows for profile in profiles.values())
+    features = agreed_features(profiles, merging, faults)
     with faults.noted():
         labels = _agreed_classes(profiles, merging) if many else _agreed_labels(profiles, merging)
     with faults.noted():
@@ -87,8 +73,7 @@ def agree_on_tables(
         named=first.named,
         sparse=first.sparse,
         zero_based=zero_based,
-        needs_totals=len(profiles) > 1
-        and not (first.sparse or first.scales or sites_lacking("Summarise.scales", revisions)),
+        needs_totals=len(profiles) > 1 and not (first.sparse or first.scales),
         warnings=tuple(warnings),
     )
     if not first.sparse and schema.width > limits.TABLE_COLUMNS:
@@ -99,6 +84,38 @@ def agree_on_tables(
     for warning in warnings:
         log.warning(warning)
     return schema
+
+
+def require_same_layout(profiles: Mapping[str, Profile]) -> None:
+    """Raise unless all sites have the same kind of table, with the same columns."""
+    first_site, first = next(iter(profiles.items()))
+    faults = Faults()
+    for site, profile in profiles.items():
+        with faults.noted():
+            _require_same_layout(site, profile, first_site, first)
+    faults.raise_any()
+
+
+def agreed_features(
+    profiles: Mapping[str, Profile], merging: Merging, faults: Faults
+) -> list[Feature]:
+    """The first site's columns, each with the categories of all sites."""
+    rows = sum(profile.rows for profile in profiles.values())
+    by_site = {
+        site: dict(zip(name_keys([f.name for f in p.features]), p.features, strict=True))
+        for site, p in profiles.items()
+    }
+    features = []
+    for key in next(iter(by_site.values())):
+        with faults.noted():
+            found = {site: each[key] for site, each in by_site.items()}
+            features.append(merged := _merged(found, merging, rows))
+            named = {
+                site: tuple(level for level in feature.levels if level != OTHER)
+                for site, feature in found.items()
+            }
+            merging.warnings.extend(disjoint_sites(named, f"column {quoted(merged.name)}"))
+    return features
 
 
 def _of_numbers(profiles: Mapping[str, Profile]) -> Iterator[str]:
@@ -116,19 +133,13 @@ def _of_numbers(profiles: Mapping[str, Profile]) -> Iterator[str]:
 
 
 def _of_files(profiles: Mapping[str, Profile], options: DataOptions) -> Iterator[str]:
-    doubting: dict[str, list[str]] = {}
     holding: dict[tuple[int, int], list[str]] = {}
     for site, profile in profiles.items():
         holding.setdefault((profile.checksum, profile.rows), []).append(site)
-        for doubt in profile.doubts:
-            doubting.setdefault(doubt, []).append(site)
     for (checksum, _), sites in holding.items():
         if checksum and len(sites) > 1:
             yield f"{listed(sites)} hold the same rows, which so count again; check each --data"
-    for doubt, sites in doubting.items():
-        kind, _, column = doubt.partition(" ")
-        if kind in KINDS:
-            yield Doubt(kind, column).told(listed(sites))
+    yield from told_doubts({site: profile.doubts for site, profile in profiles.items()})
     recodes = [(name, old) for name, codes in options.recode.items() for old in codes]
     unused = [profile.unused_recodes for profile in profiles.values()]
     if all(len(each) == len(recodes) for each in unused):
@@ -209,10 +220,12 @@ def _agreed_classes(profiles: Mapping[str, Profile], merging: Merging) -> tuple[
 
 
 def _agreed_labels(profiles: Mapping[str, Profile], merging: Merging) -> tuple[str, ...]:
-    options, outdated = merging.options, merging.without_synonyms
+    options = merging.options
     target = next(iter(profiles.values())).target
     held = {site: profile.labels for site, profile in profiles.items()}
-    labels = merging.levels(held, target) if options.is_verbatim(target) else union(held, outdated)
+    labels = union(held)
+    if options.is_verbatim(target) or (OTHER in labels and not options.negatives):
+        labels = merging.levels(held, target)
     if not labels:
         return ()
     for site, own in held.items():
@@ -221,11 +234,11 @@ def _agreed_labels(profiles: Mapping[str, Profile], merging: Merging) -> tuple[s
                 f"the target holds numbers at {site} but text elsewhere;"
                 " make them alike with data.recode"
             )
-    if negatives := options.negatives:
-        require_understood(held, negatives, outdated, "the target")
-        if others := _positive_labels(held, labels, negatives, merging.warnings):
-            name, alone = " or ".join(negatives), len(others) == 1 and others[0] != OTHER
-            return name, others[0] if alone else f"not {name}"
+    negatives = options.negatives
+    if negatives and (others := _positive_labels(held, labels, negatives, merging.warnings)):
+        name = " or ".join(negatives)
+        is_alone = len(others) == 1 and others[0] != OTHER
+        return name, others[0] if is_alone else f"not {name}"
     if len(labels) > 2 and not negatives:
         seen = listed([f"{site}: {', '.join(map(quoted, own))}" for site, own in held.items()], 4)
         raise InputError(
@@ -236,7 +249,6 @@ def _agreed_labels(profiles: Mapping[str, Profile], merging: Merging) -> tuple[s
         raise InputError(
             f"every row of every site has the label {either(labels)}; two classes are needed"
         )
-    require_understood(held, labels[:1], outdated, "the target")
     return labels
 
 

@@ -1,6 +1,6 @@
 """Merging the categories that the sites hold in one column."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from itertools import combinations, islice
 from typing import NamedTuple
 
@@ -10,12 +10,11 @@ from fedsp.data.names import (
     level_key,
     may_be_different_codes,
     meaning_among,
-    positions_among,
     tells_codes_apart,
 )
 from fedsp.data.options import DataOptions
-from fedsp.errors import InputError, quoted
-from fedsp.releases import too_old
+from fedsp.data.schema import OTHER
+from fedsp.errors import quoted
 
 Held = Mapping[str, tuple[str, ...]]  # by site
 
@@ -24,23 +23,25 @@ class Merging(NamedTuple):
     """What decides which spellings are one category, and the warnings that come of it."""
 
     options: DataOptions
-    without_synonyms: Sequence[str]  # sites that do not know that TRUE is yes
-    has_codes: bool  # whether all sites can tell 0117 from 117
     warnings: list[str]
 
     def levels(self, held: Held, name: str) -> tuple[str, ...]:
+        """Each category once, in sorted order. "(other)" is last, and so never the reference."""
+        named = {site: tuple(w for w in own if w != OTHER) for site, own in held.items()}
+        rest = (OTHER,) if named != held else ()
+        return self._named_levels(named, name) + rest
+
+    def _named_levels(self, held: Held, name: str) -> tuple[str, ...]:
         spellings = list(dict.fromkeys(level for own in held.values() for level in own))
         if self.options.is_verbatim(name):
             return tuple(sorted(spellings, key=lambda level: (_order(level_key(level)), level)))
-        if self.has_codes and any(map(tells_codes_apart, set(held.values()))):
+        if any(map(tells_codes_apart, set(held.values()))):
             codes = {code_key(level): level for level in reversed(spellings)}
             return tuple(
                 codes[k] for k in sorted(codes, key=lambda k: (_order(level_key(codes[k])), k))
             )
         self.warnings.extend(islice(_merged_codes(held, name), 1))
-        levels = union(held, self.without_synonyms)
-        require_understood(held, levels, self.without_synonyms, f"column {quoted(name)}")
-        return levels
+        return union(held)
 
 
 def _order(key: str) -> tuple[int, float, str]:
@@ -63,25 +64,12 @@ def _merged_codes(held: Held, name: str) -> Iterator[str]:
                 )
 
 
-def union(held: Held, outdated: Sequence[str]) -> tuple[str, ...]:
-    """Each category once, sorted, and spelt as at the first site, or at one that is outdated."""
+def union(held: Held) -> tuple[str, ...]:
+    """Each category once, sorted, and spelt as at the first site."""
     spellings = list(dict.fromkeys(level for own in held.values() for level in own))
     meaning = meaning_among(spellings)
-    if len(set(map(meaning, spellings))) < len(set(map(level_key, spellings))):
-        spellings = [level for site in outdated for level in held[site]] + spellings
     levels = {meaning(level): level for level in reversed(spellings)}
     return tuple(levels[key] for key in sorted(levels, key=_order))
-
-
-def require_understood(
-    held: Held, agreed: Sequence[str], outdated: Sequence[str], column: str
-) -> None:
-    keys = set(map(level_key, agreed))
-    for site in outdated:
-        for level, place in zip(held[site], positions_among(held[site], agreed), strict=True):
-            if place is not None and level_key(level) not in keys:
-                spelt = f"writes {quoted(level)} for {quoted(agreed[place])} in {column}"
-                raise InputError(too_old(site, spelt, "match them"))
 
 
 def disjoint_sites(held: Held, column: str) -> Iterator[str]:

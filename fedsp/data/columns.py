@@ -123,7 +123,7 @@ def typed_column(sheet: Sheet, k: int, categorical: bool) -> Column:
         )
     is_gap = sheet.gap_test(k, numbers.is_missing_code)
     is_empty = all(map(is_gap, cells.texts)) and not np.isinf(values).any()
-    if is_empty and sheet.options.corrects("codes for gaps"):
+    if is_empty:
         return Column(sheet.names[k], values)
     _refuse_quantities(sheet, k)
     return _text_column(sheet, k)
@@ -144,6 +144,7 @@ def _mixed(sheet: Sheet, k: int, rows: Indices) -> InputError:
         k,
         f"is not a number like the others{more}; correct it, add it to"
         f" data.missing_values{own}, or list the column in data.drop or data.categorical",
+        more,
     )
 
 
@@ -162,7 +163,7 @@ def _text_column(sheet: Sheet, k: int) -> Column:
     cells, is_gap = sheet.columns[k].as_text(), sheet.gap_test(k, numbers.is_missing)
     texts = list(islice(filterfalse(is_gap, cells.texts), 2 * limits.CATEGORIES))
     key: Callable[[str], str] = str if k in sheet.verbatim else level_key
-    if key is not str and tells_codes_apart(texts) and sheet.options.corrects("zeros in codes"):
+    if key is not str and tells_codes_apart(texts):
         key = code_key
     keys = {text: key(text) for text in texts}
     spellings = {each: text for text, each in reversed(keys.items())}

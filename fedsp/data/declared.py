@@ -71,7 +71,7 @@ def declared_schema(options: DataOptions, group: str | None, kind: TargetKind, r
             raise ValueError(
                 "the target has more than two values; set data.negative, or use loss: softmax"
             )
-        places = positions_among(labels, options.negatives or union({"": labels}, ())[:1])
+        places = positions_among(labels, options.negatives or union({"": labels})[:1])
         negative = [v for v, place in zip(labels, places, strict=True) if place is not None]
         if not 0 < len(negative) < len(labels):
             raise ValueError("data.negative must be some, and not all, of the target's `values`")
@@ -120,6 +120,9 @@ def read_declared(
         unknown = int(np.isnan(values).sum())
         if declared.range:
             within = np.clip(values, *declared.range)
+            if sheet.origin is not None:
+                for side, is_beyond in (("below", values < within), ("above", values > within)):
+                    sheet.origin.edits[_called(name), f"{side} its range"] = sheet.lines[is_beyond]
             oddities[name] = Oddities(int((within != values).sum()) - unknown, unknown)
             gap = np.nan if name == target else float(np.mean(declared.range))
             values = np.where(np.isnan(within), gap, within)
@@ -145,6 +148,7 @@ def read_declared(
         negatives=options.negatives,
         group=columns.get(grouping or ""),
         hidden_rows=sheet.hidden_rows,
+        origin=sheet.origin,
     )
     return table, oddities
 

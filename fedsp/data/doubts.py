@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from fedsp.data.columns import Column
 from fedsp.data.options import DataOptions
+from fedsp.data.origin import mixed
 from fedsp.data.table import Table
-from fedsp.errors import quoted
+from fedsp.errors import listed, quoted
 from fedsp.vectors import Indices, Vector, pieces
 
 # What each kind of doubt says of a column, or of the table, and the key that settles it
@@ -43,6 +44,22 @@ KINDS = {
         "names the same subject in several rows, but each row counts as a subject, so standard"
         " errors are too small; set data.repeated_rows to drop, or to keep"
     ),
+    "merged": (
+        "has categories of too few rows there, which count as (other) or as its commonest;"
+        " with masks over three sites or more, only their totals would matter"
+    ),
+    "withheld": (
+        "has values of too few rows there, and those rows are left out;"
+        " with masks over three sites or more, only their totals would matter"
+    ),
+    "thinned": (
+        "left out a few rows at random, as the job's rows would differ in too few from the whole"
+        " table or an earlier job's; the estimates move a little"
+    ),
+    "absent": (
+        "gives no rows, as it has too few, in all or of one outcome;"
+        " with masks over three sites or more, only their totals would matter"
+    ),
     "copies": (
         "has many rows that are copies of others, so standard errors are too small;"
         " set data.repeated_rows to drop, or to keep"
@@ -71,6 +88,18 @@ class Doubt(NamedTuple):
         column = f"column {quoted(self.column)} " if self.column else ""
         example = f" ({self.example})" if self.example else ""
         return f"{where}: {column}{fault}{example}{semicolon}{remedy}"
+
+
+def told_doubts(by_site: Mapping[str, Iterable[str]]) -> Iterator[str]:
+    """Each doubt once, with the sites that have it. It comes as a kind, a space and a column."""
+    doubting: dict[str, list[str]] = {}
+    for site, doubts in by_site.items():
+        for doubt in doubts:
+            doubting.setdefault(doubt, []).append(site)
+    for doubt, sites in doubting.items():
+        kind, _, column = doubt.partition(" ")
+        if kind in KINDS:
+            yield Doubt(kind, column).told(listed(sites))
 
 
 def doubts_about(table: Table, options: DataOptions) -> Iterator[Doubt]:
@@ -177,11 +206,8 @@ def _row_hashes(table: Table) -> NDArray[np.uint64]:
     hashes = np.zeros(table.count, np.uint64)
     columns = sorted((*table.columns, table.target), key=lambda column: column.name)
     for rows in pieces(table.count, _ROWS_IN_CACHE):
-        part = hashes[rows]
         for column in columns:
-            part += column.values[rows].view(np.uint64)
-            part *= np.uint64(0x9E3779B97F4A7C15)
-            part ^= part >> np.uint64(32)
+            hashes[rows] = mixed(hashes[rows], column.values[rows].view(np.uint64))
     return hashes
 
 

@@ -50,8 +50,7 @@ def _parts(
     columns = dict(zip(name_keys([c.name for c in table.columns]), table.columns, strict=True))
     keys = name_keys([feature.name for feature in schema.features])
     if not columns.keys() >= set(keys):
-        fault = "the server's columns are not those of this file"
-        raise InputError(f"{table.path}: {fault}; if names differ only in underscores, upgrade it")
+        raise InputError(f"{table.path}: the server's columns are not those of this file")
     pairs = zip(map(columns.__getitem__, keys), schema.features, strict=True)
     return [
         (column.values, _indicators(table, column, feature, lenient)) for column, feature in pairs
@@ -113,6 +112,7 @@ def _indicators(table: Table, column: Column, feature: Feature, lenient: bool) -
                 f"{table.where(int(rows.argmax()))}: the model has no category {level} in column"
                 f" {quoted(feature.name)}; map it to a known one with data.recode",
                 private=level,
+                details=[table.line(int(rows.argmax()))],
             )
     return indicators
 

@@ -35,7 +35,7 @@ def leave_out_extra_rows(sheet: Sheet, columns: Sequence[int]) -> None:
         )
         sheet.leave_out(range(extra))
     totals = _labelled_totals(sheet, columns) or _unlabelled_total(sheet, columns)
-    if totals and sheet.options.corrects("rows of totals"):
+    if totals:
         lines = listed([str(sheet.lines[row]) for row in totals])
         log.warning(
             f"{sheet.path}, {sheet.unit} {lines}: left out as a total of the other rows, not data"

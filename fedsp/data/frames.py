@@ -113,7 +113,7 @@ def _pandas_cells(series: Any, options: DataOptions) -> Cells:
         )
     if series.dtype == object and sys.modules["pandas"].api.types.infer_dtype(series) != "string":
         series = series.map(cell_text, na_action="ignore")  # or True would count as 1
-    if _is_hashed_wrongly(series) and options.corrects("strings in frames"):
+    if _is_hashed_wrongly(series):
         return Cells.of(map(cell_text, series.to_numpy(object, na_value=None)))
     try:
         codes, values = series.factorize()

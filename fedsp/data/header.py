@@ -41,7 +41,7 @@ def has_header(
     is_named = [name_key(cell) in _names_in_job(options) for cell in first]
     is_clear = _is_clearly_header(first, signs, is_named)
     if not (is_stated or is_clear) and _is_data(signs, any(is_named) and not theirs):
-        return not options.corrects("text with no header")
+        return False
     if theirs and (not is_clear or any(_is_table_row(cells, below) for _, cells in skipped)):
         given = " ".join(f"--set data.{key}=…" for key in theirs if key != "header")
         raise InputError(
@@ -64,8 +64,7 @@ def _has_names(rows: list[Row], path: str, options: DataOptions, numbers_only: b
     line, first = rows[0]
 
     def is_gap(cell: str) -> bool:
-        is_code = not numbers.is_missing(cell) and numbers.is_missing_number(cell)
-        return options.corrects("codes for gaps") if is_code else numbers.is_missing(cell)
+        return numbers.is_missing(cell) or numbers.is_missing_number(cell)
 
     above_numbers = [
         cell

@@ -96,6 +96,12 @@ def usual_negative(labels: Sequence[str]) -> str | None:
     return labels[signs.index(min(signs))] if is_clear else None
 
 
+def is_usual_label(level: str) -> bool:
+    """Whether it is a code or a word for an outcome that any table might have."""
+    key = level_key(level)
+    return key in ("-1", "0", "1", "2") or key in _TRUTH or key in _EVENT or key in _NO_EVENT
+
+
 def is_yes_or_no(level: str) -> bool:
     return level_key(level) in _TRUTH
 

@@ -1,10 +1,10 @@
 """The `data` section of a job."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
-from msgspec.structs import force_setattr, replace
+from msgspec.structs import asdict, force_setattr, replace
 
 from fedsp import limits
 from fedsp.data.names import code_key, position_of
@@ -89,10 +89,6 @@ class DataOptions(Struct, frozen=True, kw_only=True):
         added = {key: getattr(self, key) | own[key] for key in _BY_COLUMN if key in own}
         return replace(self, **{**own, **added})
 
-    def corrects(self, name: str) -> bool:
-        """Whether to apply a correction that earlier releases lacked: see `readings.py`."""
-        return True
-
     def is_own(self, key: str) -> bool:
         """Whether the data's owner chose a reader's key, or chose to leave it out."""
         return True
@@ -101,3 +97,20 @@ class DataOptions(Struct, frozen=True, kw_only=True):
     def checks_skipped_rows(self) -> bool:
         """Readers then give the skipped rows too, so that none but titles are passed over."""
         return bool(self.skip and not self.is_own("skip") and not self.columns)
+
+
+class Reading(DataOptions, frozen=True, kw_only=True):
+    """A job's options, with what one site adds to them when it reads its file."""
+
+    own_keys: Collection[str] = READER_KEYS  # the others came from a server that is not trusted
+    offered: tuple[str, ...] | None = None  # the only columns that a job may read
+    own_renames: dict[str, str] = {}
+    # The job's own recodes, where the site must know which rows they and other keys edit
+    watched_recodes: dict[str, dict[str, str | None]] | None = None
+
+    @classmethod
+    def of(cls, options: DataOptions, **changes: Any) -> "Reading":
+        return cls(**asdict(options) | changes)
+
+    def is_own(self, key: str) -> bool:
+        return key in self.own_keys

@@ -13,20 +13,19 @@ from fedsp.data.options import DataOptions
 from fedsp.data.table import Column, Table, present_levels, two_labels
 from fedsp.errors import InputError, quoted
 from fedsp.records import State, stored
-from fedsp.releases import REVISION
 from fedsp.vectors import Vector
 
 OTHER = "(other)"
 
 
-@stored("Feature")
+@stored
 class Feature(State, frozen=True):
     name: str
     levels: tuple[str, ...] = ()  # of a text column
     numeric: bool = False  # a column with no value at a site is neither
 
 
-@stored("Tensor")
+@stored
 class Tensor(State, frozen=True):
     """One of a network's parameters or buffers."""
 
@@ -47,7 +46,6 @@ class Profile(Struct, frozen=True, eq=False, kw_only=True):
     sparse: bool = False
     zero_based: bool = False
     private_set: bool = False
-    revision: int = REVISION  # of the site's software
     groups: tuple[str, ...] = ()
     held_out: int = 0  # rows
     tensors: tuple[Tensor, ...] = ()
@@ -59,6 +57,11 @@ class Profile(Struct, frozen=True, eq=False, kw_only=True):
     metrics: tuple[str, ...] = ()
     weighs_rows: bool = False  # its loss is a mean over class weights or tokens
     loss_is_no_mean: bool = False
+    min_rows: int = 0  # above 1, its words are only those of so many rows, until it is screened
+    marks: tuple[str, ...] = ()  # the names of the cells that its job's keys single out
+    remembered: tuple[str, ...] = ()  # the keys of the sets of rows that earlier jobs used
+    held_back: tuple[str, ...] = ()  # as `doubts`: what it merged or left out by itself
+    avoids_being_alone: bool = False  # on an entry of a resource
 
     @property
     def words(self) -> frozenset[str]:
@@ -67,7 +70,7 @@ class Profile(Struct, frozen=True, eq=False, kw_only=True):
         return frozenset([*columns, self.target, *self.labels, *self.groups])
 
 
-@stored("Schema")
+@stored
 class Schema(State, frozen=True):
     rows: int = 0
     shape: tuple[int, ...] = ()
@@ -91,6 +94,9 @@ class Schema(State, frozen=True):
     totals: tuple[float, ...] = ()  # of those scales
     warnings: tuple[str, ...] = ()  # they stay at the server
     cautions: tuple[str, ...] = ()  # likewise, but about a training run and not its data
+    screening: str = ""  # JSON: how the sites deal with small cells
+    min_rows: int = 1  # the most that any site asks for; it stays at the server
+    counts_users: bool = False  # of each entry of a resource; likewise
 
     @property
     def positive_class(self) -> str | None:

@@ -1,7 +1,7 @@
 """A table's named columns of cells, with the keys that go by column applied."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -11,9 +11,10 @@ from fedsp.data.cells import UNCALCULATED, Cells, Grid
 from fedsp.data.frames import Frame, frame_grid
 from fedsp.data.names import code_key, level_key, name_key, position_of, tells_codes_apart
 from fedsp.data.opening import grid_in
-from fedsp.data.options import DataOptions
-from fedsp.errors import InputError, quoted, suggestion
-from fedsp.vectors import Vector
+from fedsp.data.options import DataOptions, Reading
+from fedsp.data.origin import Origin, row_identities
+from fedsp.errors import InputError, listed, quoted, suggestion
+from fedsp.vectors import Indices, Vector
 
 log = logging.getLogger("fedsp")
 
@@ -35,6 +36,7 @@ class Sheet:
         self.path, self.options, self.faults = path, options, grid.faults
         self.lines, self.unit, self.separator = grid.lines, grid.unit, grid.separator
         self._hidden_lines = grid.hidden_lines
+        self.barred: set[int] = set()
         self.columns, self.named = list(grid.columns), grid.header is not None
         for note in grid.notes:
             log.warning(note)
@@ -46,12 +48,23 @@ class Sheet:
             raise InputError(f"{path}: a cell of the header {_RECALCULATE}")
         if self.separator == "," and not (self.named or options.separator or options.columns):
             self._refuse_split_decimals()
+        reading = Reading.of(options)
+        self.barred = self._barred_columns(reading)
         self.rename(options.rename)
+        for k in self.barred:
+            self.names[k] = ""
+            self.columns[k] = Cells([""], np.zeros(self.lines.size, np.int32))
         self.verbatim = set(self.find(options.verbatim, "", required=False))
-        self.unused_recodes: list[bool] = []  # for each value of data.recode, in order
+        self.origin: Origin | None = None
+        if reading.watched_recodes is not None:
+            identities = row_identities(grid.columns, self.lines.size)
+            self.origin = Origin(self.lines, identities, self._edits(reading.watched_recodes))
+        # For each value of data.recode, in order: its column, and whether no row holds it
+        self._recoded: list[tuple[list[int], bool]] = []
         for name, codes in options.recode.items():
             used = [self._recode(k, codes) for k in self._find_renamed(name)]
-            self.unused_recodes += [not (used and old in used[0]) for old in codes]
+            places = self._find_renamed(name)
+            self._recoded += [(places, not (used and old in used[0])) for old in codes]
         self._scales = {
             k: by for name, by in options.scale.items() for k in self._find_renamed(name)
         }
@@ -63,16 +76,53 @@ class Sheet:
     def hidden_rows(self) -> int:
         return int(np.isin(self.lines, list(self._hidden_lines)).sum()) if self._hidden_lines else 0
 
+    def unused_recodes(self, used: Collection[int]) -> tuple[bool, ...]:
+        """A site that guards its rows does not tell what the columns that a job drops hold."""
+        return tuple(
+            is_unused and (self.origin is None or all(k in used for k in places))
+            for places, is_unused in self._recoded
+        )
+
+    def _barred_columns(self, reading: Reading) -> set[int]:
+        """Those that the site does not offer. No rename of a job's can bring one in."""
+        if reading.offered is None:
+            return set()
+        as_read = self.names, self.named
+        self.rename(reading.own_renames)
+        offered = self.find(reading.offered, "the site's list of columns")
+        self.names, self.named = as_read
+        return set(range(len(self.names))).difference(offered)
+
+    def _edits(self, recodes: Mapping[str, Iterable[str]]) -> dict[tuple[str, str], Indices]:
+        """The lines that hold each value which the job recodes, or takes for a gap."""
+        named = [(k, codes) for name, codes in recodes.items() for k in self._find_renamed(name)]
+        for k in range(len(self.names)):
+            gaps = [word for word in self.own_gaps(k) or () if not numbers.is_missing_number(word)]
+            named += [(k, gaps)] if gaps else []
+        edits = {}
+        for k, values in named:
+            cells = self.columns[k].as_text()
+            key = self._recode_key(k, cells)
+            keys = list(map(key, cells.texts))
+            for value, wanted in zip(values, map(key, values), strict=True):
+                rows = cells.rows_with([each == wanted for each in keys])
+                edits[self.names[k], value] = self.lines[rows]
+        return edits
+
+    def _recode_key(self, k: int, cells: Cells) -> Callable[[str], str]:
+        """What makes two spellings the same value in this column."""
+        if k in self.verbatim:
+            return str
+        is_coded = k in self.find(self.options.categorical, "", required=False)
+        return code_key if is_coded and tells_codes_apart(cells.texts) else _cell_key
+
     def _find_renamed(self, name: str) -> list[int]:
         return self.find([self.options.rename.get(name, name), name], "", required=False)[:1]
 
     def _recode(self, k: int, codes: Mapping[str, str | None]) -> set[str]:
         """Return the old values that occur."""
         cells = self.columns[k].as_text()
-        key: Callable[[str], str] = str if k in self.verbatim else _cell_key
-        is_coded = key is not str and k in self.find(self.options.categorical, "", required=False)
-        if is_coded and tells_codes_apart(cells.texts) and self.options.corrects("zeros in codes"):
-            key = code_key
+        key = self._recode_key(k, cells)
         new = {key(old): (value or "").strip() for old, value in codes.items()}
         keys = list(map(key, cells.texts))
         self.columns[k] = Cells.coded(list(map(new.get, keys, cells.texts)), cells.places)
@@ -96,18 +146,18 @@ class Sheet:
         keys, found = [name_key(name) for name in self.names], []
         for name in wanted:
             if name_key(name) in keys:
-                first = keys.index(name_key(name))
-                exact = position_of(name, self.names) if keys.count(keys[first]) > 1 else first
-                is_other = exact != first and self.options.corrects("underscores in names")
-                found.append(exact if is_other and exact is not None else first)
+                is_ambiguous = keys.count(name_key(name)) > 1
+                exact = position_of(name, self.names) if is_ambiguous else None
+                found.append(keys.index(name_key(name)) if exact is None else exact)
             elif name.isdecimal() and 1 <= int(name) <= len(keys):
                 found.append(int(name) - 1)
             elif required:
+                names = list(filter(None, self.names))
                 hint = (
-                    suggestion(name, self.names)
-                    if self.named
-                    else "it has no header, so use a number"
+                    suggestion(name, names) if self.named else "it has no header, so use a number"
                 )
+                if self.barred:
+                    hint = f"the site offers only {listed(names, 50)}"
                 # With declared columns nothing has checked that the first row is a header.
                 raise InputError(
                     f"{self.path}: no column {quoted(name)} for {key}; {hint}",
@@ -153,7 +203,8 @@ class Sheet:
         with np.errstate(all="ignore"):
             return np.where(np.isfinite(values), values * factor + offset, values)
 
-    def error(self, row: int, column: int, problem: str) -> InputError:
+    def error(self, row: int, column: int, problem: str, detail: str = "") -> InputError:
+        """`detail` is a part of `problem` that counts rows, and so stays at the site."""
         cells = self.columns[column]
         text = (cells if cells.text_at(row) is not None else cells.as_text()).text_at(row) or ""
         if text.startswith(UNCALCULATED):
@@ -161,6 +212,7 @@ class Sheet:
         return InputError(
             f"{self.where(row)}, {self.called(column)}: {quoted(text)} {problem}",
             private=quoted(text),
+            details=[self.where(row).removeprefix(self.path), detail],
         )
 
     def where(self, row: int) -> str:

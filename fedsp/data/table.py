@@ -8,6 +8,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from fedsp import limits
+from fedsp.data.cells import Cells
 from fedsp.data.columns import SUBJECT, subject_column, typed_column
 from fedsp.data.columns import Column as Column
 from fedsp.data.extra_rows import leave_out_extra_rows
@@ -15,7 +16,8 @@ from fedsp.data.frames import Frame
 from fedsp.data.libsvm import libsvm_rows, parse_libsvm
 from fedsp.data.names import meaning_among, name_keys
 from fedsp.data.opening import open_grid
-from fedsp.data.options import DataOptions
+from fedsp.data.options import DataOptions, Reading
+from fedsp.data.origin import Origin, row_identities
 from fedsp.data.sheet import Sheet
 from fedsp.errors import InputError, listed, quoted
 from fedsp.vectors import Indices
@@ -37,6 +39,7 @@ class Table(Struct, frozen=True, eq=False):
     subjects: Column | None = None  # whose row it is, if a column says so
     hidden_rows: int = 0  # of a workbook, among those that were read
     unused_recodes: tuple[bool, ...] = ()
+    origin: Origin | None = None  # at a site that guards its rows
 
     @property
     def count(self) -> int:
@@ -44,6 +47,10 @@ class Table(Struct, frozen=True, eq=False):
 
     def where(self, row: int) -> str:
         return f"{self.path}, {self.unit} {self.lines[row]}"
+
+    def line(self, row: int) -> str:
+        """The part of `where` that stays at the site."""
+        return self.where(row).removeprefix(self.path)
 
     def take(self, rows: Indices | slice) -> "Table":
         return replace(
@@ -63,6 +70,7 @@ class LibsvmFile(Struct, frozen=True, eq=False):
     path: str
     rows: list[tuple[int, str]]
     negatives: tuple[str, ...] = ()
+    has_origin: bool = False
 
     @property
     def count(self) -> int:
@@ -72,13 +80,23 @@ class LibsvmFile(Struct, frozen=True, eq=False):
         taken = self.rows[rows] if isinstance(rows, slice) else [self.rows[k] for k in rows]
         matrix, labels, lines = parse_libsvm(taken, self.path)
         target = Column("label", labels)
-        return Table(self.path, lines, target, sparse=matrix, negatives=self.negatives)
+        table = Table(self.path, lines, target, sparse=matrix, negatives=self.negatives)
+        if not self.has_origin:
+            return table
+        texts = Cells.of(text for _, text in taken)
+        return replace(table, origin=Origin(lines, row_identities([texts], len(taken))))
 
 
 def open_rows(source: str | Frame, options: DataOptions) -> LibsvmFile | Sheet:
     found = open_grid(source, options)
     if isinstance(found, str):
-        return LibsvmFile(str(source), libsvm_rows(found), options.negatives)
+        reading = Reading.of(options)
+        if reading.offered is not None:
+            raise InputError(
+                f"{source}: LIBSVM has no named columns; remove the site's list of them"
+            )
+        has_origin = reading.watched_recodes is not None
+        return LibsvmFile(str(source), libsvm_rows(found), options.negatives, has_origin)
     return Sheet(found, str(source), options)
 
 
@@ -129,7 +147,8 @@ def table_in(sheet: Sheet, two_classes: bool = False, group: str | None = None) 
         group=groups,
         subjects=None if group and SUBJECT.fullmatch(group) else subject_column(sheet),
         hidden_rows=sheet.hidden_rows,
-        unused_recodes=tuple(sheet.unused_recodes),
+        unused_recodes=sheet.unused_recodes([*kept, *target, *grouping]),
+        origin=sheet.origin,
     )
     # Each site checks its own rows for these later. They are added to save the user an attempt.
     if options.missing == "error" and (faults or two_classes):
@@ -161,7 +180,7 @@ def _verbatim_columns(sheet: Sheet) -> list[int]:
 
 def _kept_columns(sheet: Sheet) -> list[int]:
     path, drop = sheet.path, sheet.options.drop
-    dropped = set(sheet.find(drop, "data.drop", required=False))
+    dropped = set(sheet.find(drop, "data.drop", required=False)) | sheet.barred
     for name in drop:  # a column that only some sites have is what `drop` is for
         if not sheet.find([name], "data.drop", required=False):
             log.warning(f"{path}: has no column {quoted(name)} to drop")
@@ -237,9 +256,10 @@ def without_missing(table: Table, options: DataOptions) -> Table:
             remedy += ", or data.missing_values if a word for a gap is really a category"
         if any(column.holds_none for _, column in with_gaps):
             remedy += ", or data.recode if None means 0"
+        count = f" ({incomplete.sum():,} rows have gaps{also})"
         raise InputError(
-            f"{table.where(row)}: no value for {quoted(first.name)}"
-            f" ({incomplete.sum():,} rows have gaps{also}); {remedy}"
+            f"{table.where(row)}: no value for {quoted(first.name)}{count}; {remedy}",
+            details=[table.line(row), count],
         )
     needed = "a target or a group" if table.group else "a target"
     lacking = needed if options.missing == "mean" else "a value"

@@ -112,14 +112,14 @@ def _rows(sheet: Any, formulas: Any, path: str, options: DataOptions) -> Iterato
     for line, (stored, typed) in enumerate(zip(cells_of(sheet), typed_rows, strict=False), 1):
         if line <= (options.skip or 0) - (CHECKED_LINES if options.checks_skipped_rows else 0):
             continue
-        if _is_totals_row(typed) and options.corrects("rows of totals"):
+        if _is_totals_row(typed):
             log.warning(f"{path}, line {line}: left out, as its formulas total the other rows")
             continue
         cells = [_shown(cell.value, options) for cell in stored]
         for k, cell in enumerate(typed[: len(stored)]):
             # A formula that gave empty text is stored with the type "str".
             is_empty = stored[k].value is None and stored[k].data_type != "str"
-            if cell.data_type == "f" and is_empty and options.corrects("uncalculated formulas"):
+            if cell.data_type == "f" and is_empty:
                 cells[k] = UNCALCULATED + str(getattr(cell.value, "text", cell.value))
         if any(cells):
             yield line, tuple(cells)

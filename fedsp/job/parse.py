@@ -80,12 +80,28 @@ def job_settings(source: JobSource, overrides: Iterable[str]) -> Setting:
     return root
 
 
-def load_job(source: JobSource, overrides: Iterable[str] = ()) -> Job:
+def load_job(source: JobSource, overrides: Iterable[str] = (), across_owners: bool = False) -> Job:
+    """`across_owners` is for sites with owners of their own, where masks are the default."""
     arrays = None
     if isinstance(source, Mapping):  # a start may be long, and need not become settings
         arrays, source = source.get("start"), {k: v for k, v in source.items() if k != "start"}
     root = job_settings(source, overrides)
-    return job_from(root, "" if isinstance(source, Mapping) else os.path.dirname(source), arrays)
+    job = job_from(root, "" if isinstance(source, Mapping) else os.path.dirname(source), arrays)
+    if across_owners and not job.states_masks and can_be_masked(job.terms):
+        return job.with_masks(True)
+    return job
+
+
+def can_be_masked(terms: Terms) -> bool:
+    """Whether the job's shape, method and number of sites allow `secure_aggregation`."""
+    masked = replace(terms, secure_aggregation=True)
+    nowhere = Setting(None, "")
+    try:
+        _require_consistent(masked, nowhere, nowhere, nowhere, nowhere)
+        _require_can_lose_sites(masked, nowhere)
+    except InputError:
+        return False
+    return True
 
 
 def job_from(root: Setting, folder: str | None, arrays: Any = None) -> Job:
@@ -170,6 +186,7 @@ def job_from(root: Setting, folder: str | None, arrays: Any = None) -> Job:
     return Job(
         start=start,
         dataset=plain.dataset,
+        states_masks="secure_aggregation" in entries,
         terms=terms,
         roster=roster,
         network=network,

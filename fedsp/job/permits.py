@@ -7,6 +7,8 @@ from fedsp.methods.evaluate import Evaluate, OwnStart, Play
 from fedsp.methods.players.known_constraints import Confine
 from fedsp.methods.search.auto import Auto
 
+_CROWD = 3  # of two sites, each can subtract its own part
+
 
 def permits_of(terms: Terms, has_held_out: bool) -> list[Permit]:
     method, traits = terms.method, terms.traits
@@ -37,3 +39,11 @@ def disclosures(terms: Terms, has_held_out: bool) -> list[str]:
         words.append("each column's count, sum and spread, and its typical size or coding")
     words = list(dict.fromkeys(words))
     return [each for each in words if not any(other.startswith(f"{each},") for other in words)]
+
+
+def hides_in_totals(terms: Terms) -> bool:
+    """Whether every sum is over so many masked sites that none can take out another's part."""
+    masked = (terms.min_sites or terms.sites) - terms.server_is_site
+    samples_sites = any(permit.samples_sites for permit in permits_of(terms, False))
+    is_shown = terms.problem.shows_each_site or samples_sites
+    return terms.secure_aggregation and masked >= _CROWD and not is_shown

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import math
-from collections.abc import Iterator
 from typing import Annotated, Any
 
 import msgspec
@@ -14,7 +13,6 @@ from fedsp.data.options import READER_KEYS, DataOptions
 from fedsp.data.schema import Schema
 from fedsp.geometry.graph import Graph
 from fedsp.geometry.space import Space
-from fedsp.job.plugins import is_plugin
 from fedsp.job.start import Start
 from fedsp.methods.base import Method
 from fedsp.methods.capabilities import NetworkGradients
@@ -24,7 +22,6 @@ from fedsp.methods.site import Site
 from fedsp.methods.training.auto import Training
 from fedsp.problems.base import Problem
 from fedsp.records import NonNegative
-from fedsp.releases import Requirement, added_in, key_added_in, key_requirements
 
 Seconds = Annotated[float, Meta(gt=0, le=10_000_000)]
 
@@ -111,15 +108,6 @@ class Terms(Struct, frozen=True, kw_only=True):
         described |= {key: getattr(self, key) for key in OPTIONAL_TERMS if getattr(self, key)}
         return msgspec.json.decode(msgspec.json.encode(described))
 
-    def requirements(self) -> Iterator[Requirement]:
-        yield from (Requirement(key, added_in(key)) for key in OPTIONAL_TERMS if getattr(self, key))
-        yield Requirement("problem.name", added_in(type(self.problem).__name__))
-        yield Requirement(f"method {self.method_name}", added_in(type(self.method).__name__))
-        if any(is_plugin(permit.task) for permit in self.method.permits(self.shape)):
-            yield Requirement(f"method {self.method_name}", added_in("PluginTask"))
-        for key, part in (("problem", self.problem), ("method", self.method), ("data", self.data)):
-            yield from key_requirements(key, type(part), _described(part))
-
     def whole(self) -> "Terms":
         return replace(self, sites=self.everyone or self.sites, present=(), everyone=0)
 
@@ -163,6 +151,10 @@ class Job(Struct, frozen=True, kw_only=True):
     start: Start | None = None
     left_out: tuple[str, ...] = ()
     dataset: str | None = None
+    states_masks: bool = False  # or else `secure_aggregation` is the command's default
+
+    def with_masks(self, is_masked: bool) -> "Job":
+        return replace(self, terms=replace(self.terms, secure_aggregation=is_masked))
 
     def only(self, present: tuple[int, ...]) -> "Job":
         """The job of the sites at these places. No places stand for all."""
@@ -175,7 +167,7 @@ class Job(Struct, frozen=True, kw_only=True):
 
     def space(self, schema: Schema) -> Space:
         space = Space(self.terms.problem.blocks(schema, self.terms.sites))
-        if self.start is None:
+        if self.start is None or not self.terms.problem.takes_start(schema):
             return space
         rest = (
             math.nan if self.terms.problem.needs_training else 0.0
@@ -188,25 +180,47 @@ class Job(Struct, frozen=True, kw_only=True):
         by_site = self.terms.problem.names_blocks_after_sites
         return [*self.roster, *names[len(self.roster) :]] if by_site else names
 
-    def required_feature(self, revision: int) -> str | None:
-        """Something in this job that a site of this revision cannot do."""
-        needed = [Requirement("start", added_in("start"))] if self.start else []
-        needed += self.terms.requirements()
-        return next((each.feature for each in needed if each.revision > revision), None)
-
 
 def text_digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()
 
 
+# Keys that a description leaves out while they are at their defaults, by the class that has them.
+# Descriptions are hashed into the names of ledgers' entries, runs' folders and sweeps' rows, so a
+# key never leaves this table, and every new key joins it.
+_OMITTED_AT_DEFAULT = {
+    "Method": ("bits",),
+    "Auto": ("curvature",),
+    "GraphAuto": ("curvature",),
+    "BarycenterMethod": ("chebyshev",),
+    "BarycenterDMP": ("output",),
+    "Sliding": ("chebyshev", "output"),
+    "SVOGS": ("output", "inner"),
+    "ProxSkip": ("output",),
+    "SMMDS": ("inner",),
+    "EGS": ("inner",),
+    "TPAPP": ("inner",),
+    "Training": ("batch", "step", "local_steps", "micro_batch", "weight_decay", "clip"),
+    "WorstSite": ("fairness", "group"),
+    "Game": ("shared",),
+    "DataOptions": (
+        *("missing_values", "rename", "recode", "header_rows", "holdout", "columns", "verbatim"),
+        *("repeated_rows", "scale", "hidden_rows", "value_labels"),
+        *("formula", "filter", "event", "reference"),
+    ),
+}
+
+
 def _described(part: Problem | Method[Any] | DataOptions) -> dict[str, Any]:
-    """Later keys are left out while they are at their defaults, so that old sites can read it."""
+    """The keys of one section of a job, as plain values."""
     described = msgspec.to_builtins(part)
+    bases = type(part).__mro__
+    optional = {key for base in bases for key in _OMITTED_AT_DEFAULT.get(base.__name__, ())}
     for field in msgspec.structs.fields(part):
         default = (
             field.default if field.default_factory is msgspec.NODEFAULT else field.default_factory()
         )
-        if key_added_in(type(part), field.encode_name) and getattr(part, field.name) == default:
+        if field.encode_name in optional and getattr(part, field.name) == default:
             del described[field.encode_name]
     return described
 

@@ -9,7 +9,7 @@ import numpy as np
 import yaml
 
 from fedsp.errors import InputError
-from fedsp.storage.atomic import write_bytes
+from fedsp.storage.atomic import PUBLIC, write_bytes
 from fedsp.vectors import Matrix
 
 Demo = tuple[str, dict[str, bytes]]  # the job file, and each site's file
@@ -127,5 +127,5 @@ def write_demo(name: str, folder: Path) -> tuple[Path, list[str]]:
         if path.exists() and path.read_bytes() != content:
             raise InputError(f"{path} is not this demo's; give another --out")
     for path, content in contents.items():
-        write_bytes(path, content)
+        write_bytes(path, content, PUBLIC)
     return folder / "job.yaml", [str(path) for path in paths]

@@ -58,5 +58,5 @@ def run_client(
 def instance_in(state: Path) -> str:
     """With it, a restarted client takes over from its own dead stream at once."""
     if not (path := state / "instance").is_file():
-        write_bytes(path, secrets.token_hex(8).encode(), 0o600)
+        write_bytes(path, secrets.token_hex(8).encode())
     return path.read_bytes()[:64].decode(errors="replace")

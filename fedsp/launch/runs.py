@@ -186,22 +186,28 @@ def _opened(
 def _run(
     coordinator: Coordinator, sources: Sequence[Source], launched: bool, wants_findings: bool = True
 ) -> Result:
-    """Run with the first sites of the roster in this process."""
-    network, out = MemoryNetwork(coordinator.hub, coordinator.watchdog), coordinator.out
-    named = zip(coordinator.job.roster, sources, strict=False)
-    sessions = [
-        Session(
-            SiteSetup(
-                name,
-                source,
-                out=out and _site_folder(out, name),
-                wants_findings=wants_findings,
-                replay=True,
-                same_owner=True,
-            )
+    """Run with the first sites of the roster in this process, as the server's user's own."""
+    out = coordinator.out
+    setups = [
+        SiteSetup(
+            name,
+            source,
+            out=out and _site_folder(out, name),
+            wants_findings=wants_findings,
+            replay=True,
+            same_owner=True,
         )
-        for name, source in named
+        for name, source in zip(coordinator.job.roster, sources, strict=False)
     ]
+    return run_with_sites(coordinator, setups, launched)
+
+
+def run_with_sites(
+    coordinator: Coordinator, setups: Sequence[SiteSetup], launched: bool = True
+) -> Result:
+    """Run with these sites, the first of the roster, in this process."""
+    network = MemoryNetwork(coordinator.hub, coordinator.watchdog)
+    sessions = list(map(Session, setups))
     for session in sessions:
         network.attach(session)
         if session.error is not None and not isinstance(session.error, ResourceError):
@@ -213,7 +219,9 @@ def _run(
     sessions = [session for session in sessions if session.setup.name not in result.left_out]
     if unsaved := next((session.error for session in sessions if session.error), None):
         raise unsaved
-    keeping = [s for s in sessions if wants_findings and s.run and s.run.work.data.has_own_result]
+    keeping = [
+        s for s in sessions if s.setup.wants_findings and s.run and s.run.work.data.has_own_result
+    ]
     return result.changed(
         sites={s.setup.name: s.result for s in keeping if s.result and s.result.solution}
     )

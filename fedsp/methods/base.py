@@ -5,7 +5,7 @@ in place. A run is therefore a pure function of its job and data, which is all t
 """
 
 import math
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Collection, Generator, Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Generic, Literal, TypeVar
 
 import numpy as np
@@ -13,7 +13,6 @@ from msgspec import Meta, Struct
 
 from fedsp.codecs.floats import FLOAT64, Codec
 from fedsp.codecs.rounding import Channels
-from fedsp.errors import listed
 from fedsp.geometry.form import Form
 from fedsp.geometry.graph import Graph
 from fedsp.geometry.space import Space
@@ -21,8 +20,7 @@ from fedsp.methods.capabilities import HeldOut
 from fedsp.methods.private.accounting import Plan
 from fedsp.methods.pump import intercept
 from fedsp.methods.shapes import Shape as Shape
-from fedsp.records import State
-from fedsp.releases import REVISION, knows
+from fedsp.records import State, stored
 from fedsp.vectors import Oracle, Vector
 
 if TYPE_CHECKING:
@@ -233,6 +231,13 @@ class Verdict(Struct, frozen=True, eq=False):
         return self.error is not None and self.error <= bound
 
 
+@stored
+class Restart(State, frozen=True):
+    """A stored state that today's method cannot continue. It begins again at this point."""
+
+    point: Vector
+
+
 class Context:
     """What the server half knows."""
 
@@ -249,7 +254,7 @@ class Context:
         private_blocks: bool = False,
         form: Form = Form(),  # noqa: B008
         tolerance: float = 0.0,
-        revisions: Mapping[str, int] | None = None,
+        known_tasks: Mapping[str, Collection[str]] | None = None,
         query_allowance: float = math.inf,
         price_player: "Site | None" = None,
         privacy: Plan | None = None,
@@ -260,7 +265,7 @@ class Context:
         self.network = network
         self.private_blocks = private_blocks  # owners keep their blocks' sets or values
         self.form, self.tolerance = form, tolerance
-        self._outdated = {site: r for site, r in (revisions or {}).items() if r < REVISION}
+        self._known_tasks = known_tasks or {}  # of the clients that are not fedsp's own
         self.query_allowance, self.queries_spent = query_allowance, 0
         self.price_player = (
             price_player  # a last player, in the server, whose block is the shared prices
@@ -287,12 +292,9 @@ class Context:
         """How many more queries every site will answer. A replay finds the same number."""
         return self.query_allowance - self.queries_spent
 
-    def lacking(self, feature: str) -> list[str]:
-        """The sites whose release does not know a task, or another name in `fedsp.releases`."""
-        return [site for site, revision in self._outdated.items() if not knows(revision, feature)]
-
-    def upgrade_remark(self, what: str, feature: str) -> Remark:
-        return Remark(f"{what}, which needs a newer fedsp at {listed(self.lacking(feature))}")
+    def lacking(self, task: str) -> list[str]:
+        """The sites whose clients do not know a task."""
+        return [site for site, tasks in self._known_tasks.items() if task not in tasks]
 
     def own_value(self, z: Vector) -> Vector:
         return np.zeros_like(z) if self.own is None else self.own(z)

@@ -2,18 +2,16 @@
 
 import hashlib
 import logging
-import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, ClassVar, Generic, Literal, TypeVar
+from typing import Any, ClassVar, Generic, Literal, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from msgspec import Struct
-from msgspec.structs import replace
 
 from fedsp.data.frames import Frame
 from fedsp.data.options import DataOptions
-from fedsp.data.readings import Reading
+from fedsp.data.origin import Hashes
 from fedsp.data.schema import Profile, Schema
 from fedsp.data.settings import Setting
 from fedsp.errors import InputError, ProtocolError
@@ -55,17 +53,6 @@ class Source(Struct, frozen=True, eq=False):
             self.cache[self.path] = reader(self.path)
         return self.cache[self.path]
 
-    @property
-    def can_be_read_again(self) -> bool:
-        """A pipe cannot."""
-        is_kept = isinstance(self.path, Frame) or os.path.isfile(self.path or "")
-        return is_kept and (self.test is None or self.test.can_be_read_again)
-
-    def apart(self, key: int) -> "Source":
-        """For another reading of the same file, with a cache of its own."""
-        cache = self.cache.setdefault(key, {Reading: self.cache.get(Reading, set())})
-        return replace(self, cache=cache, test=self.test and self.test.apart(key))
-
     def rows_of(self, table: Any) -> slice | Indices:
         return self.choose_rows(table) if self.choose_rows else self.rows(table.count)
 
@@ -78,6 +65,34 @@ class Source(Struct, frozen=True, eq=False):
         size, extra = divmod(count, sites)
         start = index * size + min(index, extra)
         return slice(start, start + size + (index < extra))
+
+
+class UsedRows(NamedTuple):
+    """A set of rows that a job gave sums over."""
+
+    rows: int  # a bit for each, at its place in the site's memory
+    total: int  # its rows at all sites
+    wording: str  # a digest of the keys that selected it
+    is_pointed: bool  # those keys could aim at one person's value
+
+
+class RowMemory(Protocol):
+    """What a site remembers of the rows that its jobs have used."""
+
+    def places(self, identities: Hashes) -> Indices:
+        """Each row's place. One that is new gets the next."""
+
+    def sets(self) -> dict[str, UsedRows]: ...
+
+    def remember(self, sets: Mapping[str, UsedRows]) -> None: ...
+
+
+class RowGuard(NamedTuple):
+    """How a site keeps single rows out of a job on tables."""
+
+    min_rows: int = 1
+    is_pooled: bool = False  # enough other sites hide its part in every sum
+    memory: RowMemory | None = None  # where `min_rows` is above 1
 
 
 class Place(Struct, frozen=True):
@@ -93,6 +108,8 @@ class Place(Struct, frozen=True):
     is_masked: bool = False
     is_noisy: bool = False  # the method takes minibatches only
     rows_at_once: int = 256  # the most that a network is given at a time
+    has_own_owner: bool = False  # as opposed to a site that the server's user runs
+    guard: RowGuard = RowGuard()
 
 
 class StageInput(Struct, frozen=True, eq=False, kw_only=True):
@@ -137,15 +154,15 @@ def mean_of_terms(on: Callable[[Indices | None], SiteOracle], terms: int) -> Sit
 
 
 class SiteData(Generic[P]):
-    """A site's data for one problem, once read. Of all this, only `profile` leaves as it is."""
+    """A site's data for one problem, once read. Of all this, only its profile leaves as it is."""
 
     arrays: tuple[Matrix, ...] = ()  # the data, where it is just that
     has_own_result = False
 
     def __init__(self, problem: P, source: Source, options: DataOptions, place: Place) -> None:
-        self.problem, self.place, self._source = problem, place, source
-        # Sites that share one reading of a file must all know what it corrected.
-        self.options = Reading.of(options, corrections=source.cache.setdefault(Reading, set()))
+        self.problem = problem
+        self.place = place
+        self.options = options
         self.warnings: list[str] = []  # for the site's own report
         self.profile = self.load(source)
 
@@ -162,27 +179,26 @@ class SiteData(Generic[P]):
         """A digest that changes when the data does, and the oracle calls that it took."""
         return digest(*self.arrays), 0
 
-    def earlier_fingerprints(self) -> list[tuple[float, bytes]]:
-        """The weights and digests of earlier releases, where they read the file otherwise."""
-
-        def read(earlier: Reading) -> tuple[float, bytes]:
-            source = self._source.apart(earlier.revision)
-            data = type(self)(self.problem, source, earlier, self.place)
-            return data.profile.weight, data.fingerprint()[0]
-
-        return self.options.earlier(read) if self._source.can_be_read_again else []
-
     @property
     def row_count(self) -> int:
         return self.profile.rows
 
-    def require_rows(self, least: int, sends_figures: bool) -> None:
-        """Raise if fewer rows stand behind anything that would leave: the site's `--min-rows`."""
-        if not self.row_count:
-            needs = "a problem with rows, or an oracle with `terms`"
-            raise InputError(f"--min-rows needs {needs}; remove it")
+    def require_rows(self, least: int) -> None:
+        """Raise if the site has fewer rows than any value must rest on."""
         if self.row_count < least:
             raise too_few_rows(least, f"it has {self.row_count:,} rows", "it cannot take part")
+
+    def first_profile(self) -> Profile:
+        """What the server is told before anything is agreed."""
+        return self.profile
+
+    def count_cells(self, screening: str) -> Vector:
+        """The site's part in finding the small cells of a table."""
+        raise ProtocolError("asked for counts that the job does not need")
+
+    def adopt(self, screening: str) -> bool:
+        """Keep to a settled screening from now on, and say whether that changed anything."""
+        return False
 
     def summarise(self, schema: Schema, groups: bool) -> Vector:
         """The site's part in `Problem.agreement`."""
@@ -211,7 +227,7 @@ class SiteData(Generic[P]):
 
 def too_few_rows(least: int, fault: str, remedy: str) -> InputError:
     """The server is told of the rule, and not of what broke it."""
-    message = f"this site's --min-rows of {least} is not met: {fault}; {remedy}"
+    message = f"this site's min_rows of {least} is not met: {fault}; {remedy}"
     return InputError(message, private=fault)
 
 
@@ -268,6 +284,17 @@ class Problem(Struct, frozen=True, kw_only=True):
     takes_oracle: ClassVar[bool] = False
     may_take_oracle: ClassVar[bool] = False  # in place of a file
     takes_test: ClassVar[bool] = False
+    answers_by_row: ClassVar[bool] = False  # its answer has an entry for each row
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether its data is rows, each of which may be a person."""
+        return self.takes_test or self.needs_training
+
+    @property
+    def shows_each_site(self) -> bool:
+        """Whether its result tells of single sites, with masks too."""
+        return False
 
     @property
     def split(self) -> Split:
@@ -326,6 +353,10 @@ class Problem(Struct, frozen=True, kw_only=True):
         """The stage before the rounds: complete the schema with statistics of all sites."""
         yield from ()
         return schema
+
+    def takes_start(self, schema: Schema) -> bool:
+        """Whether a job's `start` is safe to use."""
+        return True
 
     def blocks(self, schema: Schema, sites: int) -> list[Block]:
         raise NotImplementedError

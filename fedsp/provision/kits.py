@@ -13,7 +13,7 @@ from fedsp import limits
 from fedsp.data.files import read_bytes
 from fedsp.errors import InputError, quoted, suggestion
 from fedsp.job.roster import slug
-from fedsp.storage.atomic import write_bytes
+from fedsp.storage.atomic import PUBLIC, write_bytes
 from fedsp.storage.store import locked
 from fedsp.trust import kit, validity
 from fedsp.trust.address import Address, ip_of, is_host
@@ -57,7 +57,7 @@ def _authority(out: Path) -> Authority:
         authority = Authority.create()
         folder.mkdir(mode=0o700, exist_ok=True)
         write_key(folder / "ca-key.pem", authority.key)
-        write_bytes(folder / kit.AUTHORITY, authority.certificate.public_bytes(_PEM))
+        write_bytes(folder / kit.AUTHORITY, authority.certificate.public_bytes(_PEM), PUBLIC)
     try:
         key = serialization.load_pem_private_key((folder / "ca-key.pem").read_bytes(), None)
         certificate = x509.load_pem_x509_certificate((folder / kit.AUTHORITY).read_bytes())
@@ -127,7 +127,7 @@ def make_request(folder: Path, name: str) -> Path:
         request = x509.CertificateSigningRequestBuilder(party_name("site", name)).sign(
             key, hashes.SHA256()
         )
-        write_bytes(folder / "request.pem", request.public_bytes(_PEM))
+        write_bytes(folder / "request.pem", request.public_bytes(_PEM), PUBLIC)
         write_key(folder / kit.KEY, key)
     return folder / "request.pem"
 

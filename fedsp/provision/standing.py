@@ -6,7 +6,7 @@ from pathlib import Path
 from fedsp.job.roster import dns_label, slug
 from fedsp.provision.parties import DATA, HEALTH_PORT, JOB, KIT, PORT, STATE, Party
 from fedsp.standing.settings import Federation
-from fedsp.storage.atomic import write_bytes
+from fedsp.storage.atomic import PUBLIC, write_bytes
 from fedsp.trust.address import Address
 from fedsp.trust.kit import SERVICE
 
@@ -16,7 +16,8 @@ server: {server}
 kit: {kit}
 state: {state}
 datasets:
-  main: {{data: data.csv}}  # also test, read and show_columns; or oracle: "file.py:make"
+  main: {{data: data.csv}}  # or oracle: "file.py:make"
+  # Each may also have columns, rules, test, read and show_columns
 rules:
   approve: ask  # auto accepts whatever the other rules allow
   # Also problems, analysts, min_rows, require_masks, max_queries, max_epsilon and max_delta
@@ -39,7 +40,9 @@ def write_site_files(out: Path, federation: Federation, host: str) -> None:
                 server, kit, state = (json.dumps(str(value)) for value in values)
                 folder.mkdir(parents=True, exist_ok=True)
                 write_bytes(
-                    folder / "site.yaml", _SITE.format(server=server, kit=kit, state=state).encode()
+                    folder / "site.yaml",
+                    _SITE.format(server=server, kit=kit, state=state).encode(),
+                    PUBLIC,
                 )
 
 

@@ -3,14 +3,12 @@
 import enum
 import json
 from collections.abc import Mapping
-from functools import cache
 
 from fedsp.errors import ProtocolError, quoted
 from fedsp.job.spec import Job
-from fedsp.releases import terms_for
 from fedsp.server.slot import Link, SiteSlot
 from fedsp.wire import fedsp_pb2 as pb
-from fedsp.wire.frames import VERSION
+from fedsp.wire.frames import REVISION, VERSION
 
 _ONE_CLIENT = "run one client for each site"
 _SILENCE_SECONDS = 3.0  # a client that lives sends a pulse every second
@@ -39,12 +37,30 @@ def claimed_slot(link: Link, first: pb.Frame, slots: Mapping[str, SiteSlot]) -> 
 
 
 class JobOffer:
-    """All that the hub knows of a job. What a site is offered depends on its revision."""
+    """All that the hub knows of a job."""
 
     def __init__(self, job: Job) -> None:
-        self.roster, self.timeouts, terms = job.roster, job.timeouts, job.terms.describe()
-        self.terms = cache(lambda revision: json.dumps(terms_for(revision, terms)))
-        self.required_feature = cache(job.required_feature)
+        self.roster = job.roster
+        self.timeouts = job.timeouts
+        self.terms = json.dumps(job.terms.describe())
+        self._is_masked = job.terms.secure_aggregation
+        self._is_on_tables = job.terms.problem.takes_test
+
+    def known_tasks(self, join: pb.Join) -> frozenset[str] | None:
+        """The tasks that a client performs, or None for fedsp's own. Raise if it cannot join."""
+        if join.revision == REVISION:
+            return None
+        if join.revision > REVISION:
+            raise ProtocolError("runs a newer fedsp than the server; upgrade fedsp at the server")
+        tasks = frozenset(["Evaluate", *join.tasks])
+        if join.revision or (self._is_on_tables and "Summarise" not in tasks):
+            raise ProtocolError(f"runs an older fedsp; upgrade fedsp at {join.name}")
+        if self._is_masked and "Mask" not in tasks:
+            raise ProtocolError(
+                f"cannot mask its replies; upgrade the client at {join.name}, or give the job"
+                " `secure_aggregation: false`"
+            )
+        return tasks
 
 
 def left_out(slot: SiteSlot) -> str:

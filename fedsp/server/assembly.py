@@ -1,18 +1,24 @@
 """What precedes the rounds, at first and after every break: keys, the schema, and the start."""
 
 import json
+import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
 from fedsp.data.schema import Profile, Schema
-from fedsp.errors import InputError
+from fedsp.errors import InputError, ProtocolError
 from fedsp.geometry.space import Space
 from fedsp.job.spec import Job
+from fedsp.methods.base import Request
 from fedsp.methods.pump import pump
+from fedsp.problems.tables.small_cells.decision import Decision, decide
+from fedsp.problems.tables.small_cells.screening import Screening
+from fedsp.problems.tables.tabular import Summarise, Tabular
 from fedsp.server.exchange import Exchange
 from fedsp.server.progress import Progress
 from fedsp.server.recovery import Identity
@@ -22,6 +28,13 @@ from fedsp.vectors import Vector
 from fedsp.wire import fedsp_pb2 as pb
 from fedsp.wire.structs import from_message, to_fields
 
+log = logging.getLogger("fedsp")
+
+_START_UNUSED = (
+    "`start` is not used: sites that guard their rows take none for this loss, as a point far out"
+    " would single some out; a converged answer is the same"
+)
+
 
 def exchange_keys(job: Job, whole: Job, exchange: Exchange) -> None:
     slots = exchange.hub.slots[job.terms.server_is_site :]
@@ -30,9 +43,12 @@ def exchange_keys(job: Job, whole: Job, exchange: Exchange) -> None:
     exchange.ask_each("ready", {slot: {"keys": told} for slot in slots})
 
 
-def agreed_schema(job: Job, profiles: list[pb.Profile]) -> Schema:
-    named = {site: from_message(p, Profile) for site, p in zip(job.roster, profiles, strict=True)}
-    schema = job.terms.problem.agree(named, job.terms.data)
+def named_profiles(job: Job, profiles: list[pb.Profile]) -> dict[str, Profile]:
+    return {site: from_message(p, Profile) for site, p in zip(job.roster, profiles, strict=True)}
+
+
+def agreed_schema(job: Job, profiles: Mapping[str, Profile]) -> Schema:
+    schema = job.terms.problem.agree(profiles, job.terms.data)
     job.space(schema)  # refuses one that is too large, or a start that does not fit
     if job.stop.patience and not schema.validation_rows:
         raise InputError(
@@ -44,16 +60,27 @@ def agreed_schema(job: Job, profiles: list[pb.Profile]) -> Schema:
 
 def identify(job: Job, run: str, profiles: list[pb.Profile], exchange: Exchange) -> Identity:
     """Agree on the columns, and pool their statistics."""
-    terms, schema = job.terms, agreed_schema(job, profiles)
+    terms = job.terms
+    named = named_profiles(job, profiles)
     exchange.progress = Progress()
+    weights: tuple[float, ...] = ()
+    if any(profile.min_rows > 1 for profile in named.values()):
+        decision = _screened(job, named, exchange)
+        schema = _with_screening(job, agreed_schema(job, decision.profiles), decision)
+        weights = tuple(profile.weight for profile in decision.profiles.values())
+    else:
+        schema = agreed_schema(job, named)
     if terms.privacy is None:  # with it, the job declares all that there is to agree on
         schema = pump(terms.problem.agreement(schema, terms.data, terms.sites), exchange.carry)
     calls = np.array([min(profile.calls, 2**40) for profile in profiles])
+    caps = [profile.queries_left for profile in profiles if profile.HasField("queries_left")]
     return Identity(
         run=run,
         terms=json.dumps(terms.describe()),
         fingerprints=tuple(profile.fingerprint for profile in profiles),
         schema=schema,
+        weights=weights,
+        query_allowance=min(caps, default=math.inf) - exchange.progress.queries,
         present=terms.present,
         start=job.start.digest() if job.start else "",
         origin=Progress(
@@ -63,9 +90,42 @@ def identify(job: Job, run: str, profiles: list[pb.Profile], exchange: Exchange)
     )
 
 
+def _screened(job: Job, profiles: Mapping[str, Profile], exchange: Exchange) -> Decision:
+    """Deal with the small cells of the sites' tables."""
+    if not isinstance(problem := job.terms.problem, Tabular):
+        raise ProtocolError("gave a min_rows in a job that has no tables")
+    everyone = dict.fromkeys(range(job.terms.sites), 1.0)
+
+    def count(screening: Screening) -> Vector:
+        task = Summarise(Schema(screening=screening.text()), cells=True)
+        return exchange.carry(Request(task, (), screening.layout.size, everyone))
+
+    def settle(screening: Screening) -> Mapping[str, Profile]:
+        body = {"screen": {"screening": screening.text()}}
+        answers = exchange.ask_each("profile", dict.fromkeys(exchange.hub.slots, body))
+        return named_profiles(job, answers)
+
+    return decide(problem, job.terms.data, profiles, count, settle)
+
+
+def _with_screening(job: Job, schema: Schema, decision: Decision) -> Schema:
+    screening = decision.screening
+    schema = replace(schema, screening=screening.text(), min_rows=screening.min_rows)
+    warnings = [warning for warning in decision.warnings if warning not in schema.warnings]
+    if job.start and not job.terms.problem.takes_start(schema):
+        warnings.append(_START_UNUSED)
+    for warning in warnings:
+        log.warning(warning)
+    return replace(schema, warnings=(*warnings, *schema.warnings))
+
+
 def require_same_cost(job: Job, profiles: list[pb.Profile], identity: Identity) -> None:
     if job.terms.traits.certifies_cost:
-        costs = zip(agreed_schema(job, profiles).arrays, identity.schema.arrays, strict=True)
+        costs = zip(
+            agreed_schema(job, named_profiles(job, profiles)).arrays,
+            identity.schema.arrays,
+            strict=True,
+        )
         if not all(np.array_equal(new, old) for new, old in costs):
             raise InputError(
                 "cannot resume: the cost has changed; restore it, or start again with --fresh"
@@ -75,11 +135,12 @@ def require_same_cost(job: Job, profiles: list[pb.Profile], identity: Identity) 
 def start_sites(
     job: Job,
     profiles: list[pb.Profile],
-    schema: Schema,
+    identity: Identity,
     space: Space,
     exchange: Exchange,
     position: int,
 ) -> None:
+    schema = identity.schema
     has_origin = (
         space.origin is not None and not job.terms.traits.server_adds
     )  # where sites keep points
@@ -91,7 +152,9 @@ def start_sites(
         return *schema.arrays, space.origin[seen]
 
     slots, shared = exchange.hub.slots, pb.Schema(**to_fields(schema))
-    total = math.fsum(profile.weight for profile in profiles)
+    weights = identity.weights or [profile.weight for profile in profiles]
+    total = math.fsum(weights)
+    exchange.weights = [weight / total for weight in weights]
     first_rows = accumulate((profile.rows for profile in profiles), initial=0)
     places = zip(
         slots, exchange.weights, first_rows, _neighbours(job, profiles, exchange), strict=False

@@ -12,7 +12,6 @@ from fedsp.data.schema import Schema
 from fedsp.errors import listed
 from fedsp.geometry.space import Space
 from fedsp.job.spec import Job
-from fedsp.releases import knows, status_for
 from fedsp.report.outputs import with_model
 from fedsp.result import ANSWERED, Result, summary
 from fedsp.server.progress import Snapshot
@@ -150,29 +149,30 @@ def finish_messages(
         told["evaluation"] = {m: scopes | {"sites": {}} for m, scopes in result.evaluation.items()}
     solution = list(result.solution.items()) if schema and result.status in ANSWERED else []
     has_local_blocks = getattr(job.terms.problem, "has_local_blocks", False)
-    traits, messages = job.terms.traits, dict[int, list[bytes]]()
+    traits, messages = job.terms.traits, list[bytes]()
     is_personal = traits.sites_own_blocks or has_local_blocks
 
     def message_frames(slot: SiteSlot, message_id: int) -> Sequence[bytes]:
-        if slot.revision in messages and not is_personal:
-            return messages[slot.revision]
+        if messages and not (is_personal or slot.known_tasks):
+            return messages
         mine = solution[slot.index : slot.index + 1] if traits.sites_own_blocks else solution
         own = [a[slot.index] if has_local_blocks and a.ndim > 1 else a.ravel() for _, a in mine]
         finish = pb.Finish(
-            status=status_for(slot.revision, result.status),
+            status=result.status,
             message=result.message,
             summary=json.dumps(told),
             unchecked=is_unchecked,
             blocks=[name for name, _ in mine],
             narrow_sizes=[a.size for a in own if a.dtype == np.float32],
-            extras=len(extras) if mine and knows(slot.revision, "vectors after the answer") else 0,
+            extras=len(extras) if mine and slot.known_tasks is None else 0,
         )
         arrays: Sequence[Vector] = ()
         if schema is not None and mine:
             finish.schema.CopyFrom(pb.Schema(**to_fields(schema)))
             arrays = () if traits.certifies_cost else schema.arrays
         frame = pb.Frame(id=message_id, finish=finish)
-        messages[slot.revision] = encode(frame, [*arrays, *own, *extras[: finish.extras]])
-        return messages[slot.revision]
+        frames = encode(frame, [*arrays, *own, *extras[: finish.extras]])
+        messages[:] = () if slot.known_tasks else frames
+        return frames
 
     return message_frames

@@ -15,7 +15,6 @@ from fedsp.errors import FedspError, InputError, OracleError, ProtocolError, Sto
 from fedsp.geometry.space import Space
 from fedsp.job.spec import Job
 from fedsp.methods.base import Context
-from fedsp.releases import reread_note
 from fedsp.report.outputs import write_outputs
 from fedsp.result import Result
 from fedsp.server import assembly, training
@@ -46,10 +45,12 @@ class Coordinator:
     """The caller holds the lock on `out`, and connects the sites to `hub`."""
 
     def __init__(self, job: Job, out: Path | None, run: str = "") -> None:
-        self.whole, self.out, self.phase = job, out, "joining"
-        self.job = job  # of the sites that remain
+        self.out = out
+        self.phase = "joining"
         self.history = History(out / "history.csv" if out else None, training.history_columns(job))
         self.checkpointer = Checkpointer(job, out, self.history, run)
+        job = self.whole = self.checkpointer.job
+        self.job = job  # of the sites that remain
         self.hub = Hub(JobOffer(job), self.checkpointer.run, resumable=out is not None)
         self.exchange = Exchange(self.hub, job)
         self.watchdog = Watchdog(job.timeouts.round)  # of the sites in this process
@@ -68,6 +69,7 @@ class Coordinator:
             roster = self.whole.only(identity.present).roster
             self.hub.fingerprints = dict(zip(roster, identity.fingerprints, strict=True))
             self.hub.reread = set()
+            self.hub.accepts_rereading = identity.is_from_earlier_release
 
     def status(self) -> pb.StatusReply:
         progress = self.exchange.progress
@@ -123,8 +125,8 @@ class Coordinator:
         )
         if finished and self.hub.reread:
             note = (
-                f"{reread_note(sorted(self.hub.reread))}; this is the answer of that reading, and"
-                " --fresh gives that of today's"
+                f"{_reread_note(sorted(self.hub.reread))}; this is its stored answer, and"
+                " --fresh gives today's"
             )
             log.warning(note)
             result = result.changed(message=f"{result.message}. Note: {note}")
@@ -214,7 +216,8 @@ class Coordinator:
     def _identity(self, profiles: list[pb.Profile]) -> Identity:
         job, checkpointer = self.job, self.checkpointer
         known, reread = checkpointer.identity, sorted(self.hub.reread)
-        if known is not None and known.present == job.terms.present and not reread:
+        is_alike = not reread and checkpointer.was_masked in (None, job.terms.secure_aggregation)
+        if known is not None and known.present == job.terms.present and is_alike:
             return known
         identity = assembly.identify(job, checkpointer.run, profiles, self.exchange)
         if known is not None:
@@ -222,7 +225,7 @@ class Coordinator:
             identity, self._driver = carried_on(job, identity, known, last), None
             if reread:
                 identity.origin.remarks = (
-                    f"{reread_note(reread)}; it went on from its last point",
+                    f"{_reread_note(reread)}; it went on from its last point",
                 )
                 log.warning(identity.origin.remarks[0])
             checkpointer.begin_again(identity)
@@ -233,21 +236,20 @@ class Coordinator:
     def _attempt(self) -> Outcome:
         job, checkpointer, exchange = self.job, self.checkpointer, self.exchange
         profiles = self._assemble()
-        total = math.fsum(profile.weight for profile in profiles)
-        exchange.weights = [profile.weight / total for profile in profiles]
         if job.terms.secure_aggregation or any(map(is_relayed, profiles)):
             assembly.exchange_keys(job, self.whole, exchange)
         identity = self._identity(profiles)
-        if math.isinf(identity.query_allowance):  # once known it stays, so that a replay repeats
+        if math.isinf(identity.query_allowance):  # a site may have been given a cap since
             caps = [p.queries_left for p in profiles if p.HasField("queries_left")]
             identity = replace(identity, query_allowance=min(caps, default=math.inf))
             checkpointer.identity = identity
         schema, start = identity.schema, checkpointer.choose(exchange)
-        space, weights = job.space(schema), np.array(exchange.weights)
+        space = job.space(schema)
         if identity.point is not None:
             space = Space(space.blocks, identity.point)
         position = 0 if start.state is None else start.progress.rounds
-        assembly.start_sites(job, profiles, schema, space, exchange, position)
+        assembly.start_sites(job, profiles, identity, space, exchange, position)
+        weights = np.array(exchange.weights)
         if self.hub.started and self._driver is not None:
             log.info(f"all sites are back; replaying from round {start.progress.rounds}")
         self.hub.started, self.phase = True, "running"
@@ -265,7 +267,7 @@ class Coordinator:
             privacy=job.terms.privacy,
             price_player=job.terms.problem.price_player(space, job.terms.sites),
             tolerance=job.stop.tolerance,
-            revisions={slot.name: slot.revision for slot in self.hub.slots},
+            known_tasks={s.name: s.known_tasks for s in self.hub.slots if s.known_tasks},
             query_allowance=identity.query_allowance,
         )
         driver = self._driver = Driver(job, schema, context, exchange, self.history, start)
@@ -320,7 +322,9 @@ class Coordinator:
 
     def _write(self, result: Result) -> None:
         if self.out is not None:
-            write_outputs(self.out, self.job.terms, self._schema, result)
+            was_masked = self.checkpointer.was_masked
+            job = self.job if was_masked is None else self.job.with_masks(was_masked)
+            write_outputs(self.out, job.terms, self._schema, result)
 
     def _tell(
         self, result: Result, extras: tuple[Vector, ...], linger: float, patience: float
@@ -342,3 +346,10 @@ class Coordinator:
                     step()
         if linger is not None:
             self._tell(result, (), min(linger, 2.0), min(linger, 2.0))
+
+
+def _reread_note(sites: list[str]) -> str:
+    return (
+        f"an earlier release began this run, and the data of {listed(sites)} has changed or is now"
+        " read otherwise"
+    )

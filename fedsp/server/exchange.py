@@ -10,11 +10,10 @@ from fedsp.codecs.fixed_point import LEAST_UNIT
 from fedsp.codecs.floats import FLOAT64, Codec
 from fedsp.codecs.grid import WHOLE_WORD, Grid
 from fedsp.codecs.rounding import Packing, References, Rounding, split_peaks
-from fedsp.errors import DivergenceError, UndefinedError
+from fedsp.errors import DivergenceError, FedspError, UndefinedError
 from fedsp.geometry.form import Form
 from fedsp.job.spec import Job
 from fedsp.methods.base import Event, Poll, Request, Task
-from fedsp.releases import knows
 from fedsp.server.hub import Hub
 from fedsp.server.progress import Progress
 from fedsp.server.rounded_sums import WordStreams, add_masked, add_plain
@@ -67,7 +66,7 @@ class Exchange:
 
     def _rounding(self, request: Request, bits: int | None) -> Rounding | None:
         if not bits and self.terms.secure_aggregation and request.reply_size >= _LONG:
-            is_known = all(knows(slot.revision, "ScaledSum") for slot in self.hub.slots)
+            is_known = all(slot.knows("ScaledSum") for slot in self.hub.slots)
             bits = WHOLE_WORD if is_known and request.task.reply_codec is FLOAT64 else None
         if not bits or not (channels := request.task.channels(self.form, len(request.vectors))):
             return None
@@ -79,6 +78,7 @@ class Exchange:
         sample, size, codec = request.sample, request.reply_size, request.task.reply_codec
         slots = self.hub.slots if sample is None else [self.hub.slots[site] for site in sample]
         shares = self.weights if sample is None else list(sample.values())
+        _require_known(request.task, slots)
         task, plain = task_fields(request.task), len(slots)
         if self.terms.secure_aggregation:
             plain = int(self._is_own(slots[0]))
@@ -151,6 +151,7 @@ class Exchange:
         for slot, size in zip(slots, poll.reply_sizes, strict=True):
             task = poll.tasks if isinstance(poll.tasks, Task) else poll.tasks[slot.index]
             vectors = poll.vectors if isinstance(poll.vectors, tuple) else poll.vectors[slot.index]
+            _require_known(task, [slot])
             if (task, id(vectors)) not in encoded:
                 encoded[task, id(vectors)] = self._frames(message_id, task_fields(task), vectors)
             messages.append((slot, encoded[task, id(vectors)], size))
@@ -218,6 +219,16 @@ class Exchange:
             calls = [min(part.frame.reply.calls, 2**40) for part in parts]
             progress.calls_by_site = progress.calls_by_site + calls
         return parts
+
+
+def _require_known(task: Task, slots: list[SiteSlot]) -> None:
+    name = type(task).__name__
+    for slot in slots:
+        if not slot.knows(name):
+            raise FedspError(
+                f"the job needs the task {name}, which the client at {slot.name} does not list;"
+                " upgrade that client, or choose another method"
+            )
 
 
 def _finite(slot: SiteSlot, part: Chunk, codec: Codec = FLOAT64) -> Vector:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from fedsp.server.progress import Progress
 from fedsp.server.tensorboard import EventFile
-from fedsp.storage.atomic import write_error
+from fedsp.storage.atomic import PRIVATE, write_error
 
 _HEADER = (
     "round,residual,gap,consensus,check_rounds,"
@@ -38,7 +38,7 @@ class History:
             return
         try:
             self.close()
-            self._handle = os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_APPEND, 0o644)
+            self._handle = os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_APPEND, PRIVATE)
             if self._all_columns:
                 self._columns, self._events = (
                     self._all_columns,

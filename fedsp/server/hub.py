@@ -18,12 +18,11 @@ from fedsp.errors import (
     listed,
     printable,
 )
-from fedsp.releases import REVISION, knows, reports_no_memory, reports_undefined, reread_note
 from fedsp.server import admission
 from fedsp.server.admission import JobOffer, Ruling
 from fedsp.server.slot import Chunk, Link, LinkLostError, SiteSlot, SitesMissing
 from fedsp.wire import fedsp_pb2 as pb
-from fedsp.wire.frames import CHUNK_BYTES, VERSION, decode, encode, is_relayed
+from fedsp.wire.frames import CHUNK_BYTES, REVISION, VERSION, decode, encode, is_relayed
 
 log = logging.getLogger("fedsp")
 
@@ -42,13 +41,15 @@ class Hub:
     def __init__(self, offer: JobOffer, run: str, resumable: bool) -> None:
         self.slots = [SiteSlot(index, name) for index, name in enumerate(offer.roster)]
         self.fingerprints: Mapping[str, str] = {}  # once pinned, the data may not change
-        self.reread: set[str] = set()  # sites whose files are the same, but are now read otherwise
+        self.reread: set[str] = set()  # sites whose data differs from an earlier release's reading
+        self.accepts_rereading = False
         self.unfit: dict[str, FedspError] = {}  # why each was last refused, once the run had begun
         self.started = False  # from then on, a site that rejoins wrongly harms only itself
         self._by_name = {slot.name: slot for slot in self.slots}
         self._by_link: dict[Link, SiteSlot] = {}
         self._welcome = pb.Welcome(
             version=VERSION,
+            revision=REVISION,
             run=run,
             chunk_bytes=CHUNK_BYTES,
             resumable=resumable,
@@ -129,16 +130,18 @@ class Hub:
         join, slot = frame.join, admission.claimed_slot(link, frame, self._by_name)
         if slot not in self.slots:
             return self.refuse(link, admission.left_out(slot))
-        revision = min(join.revision, REVISION)
-        if feature := self._offer.required_feature(revision):
-            reason = f"this job's {feature} needs a newer fedsp at {slot.name}; upgrade it there"
-            return self.refuse(link, reason)
+        try:
+            tasks = self._offer.known_tasks(join)
+        except ProtocolError as error:
+            return self.refuse(link, f"{slot.name} {error}")
         holder, is_another = slot.link, join.process != slot.process
         if holder is not None and not self._vacate(slot, holder, link, join):
             return
         slot.attach(link)
         self._by_link[link] = slot
-        slot.instance, slot.process, slot.revision = join.instance, join.process, revision
+        slot.instance = join.instance
+        slot.process = join.process
+        slot.known_tasks = tasks
         slot.heard = time.monotonic()
         self._greet(slot, link)
         if holder is not None and holder.host and is_another:
@@ -150,7 +153,7 @@ class Hub:
 
     def _greet(self, slot: SiteSlot, link: Link) -> None:
         self._welcome.index = slot.index
-        self._welcome.terms = self._offer.terms(slot.revision)
+        self._welcome.terms = self._offer.terms
         link.send(encode(pb.Frame(welcome=self._welcome)))
 
     def _vacate(self, slot: SiteSlot, holder: Link, claimant: Link, join: pb.Join) -> bool:
@@ -167,7 +170,7 @@ class Hub:
         return ruling is Ruling.TAKE_OVER
 
     def _notify(self, slot: SiteSlot, message: str) -> None:
-        if knows(slot.revision, "Notice") and slot.link is not None and slot.link.host:
+        if slot.known_tasks is None and slot.link is not None and slot.link.host:
             slot.link.send(encode(pb.Frame(notice=pb.Notice(message=message))))
 
     def _pass_on(self, sender: SiteSlot, frame: pb.Frame) -> None:
@@ -181,9 +184,8 @@ class Hub:
         if not 0 < profile.weight < math.inf:
             raise ProtocolError("gave a weight that is not a positive number")
         pinned = self.fingerprints.get(slot.name, profile.fingerprint)
-        if pinned != profile.fingerprint and pinned in profile.earlier_fingerprints:
+        if pinned != profile.fingerprint and self.accepts_rereading:
             self.reread.add(slot.name)
-            self._notify(slot, reread_note([slot.name]))
         elif pinned != profile.fingerprint:
             problem = (
                 f"the data or oracle of {slot.name} has changed since this run began; restore it,"
@@ -202,10 +204,6 @@ class Hub:
         error = _FAILURES.get(failure.kind, FedspError)(message)
         if failure.kind not in (pb.Failure.KIND_DIVERGED, pb.Failure.KIND_UNDEFINED):
             slot.failed_at = slot.asked  # those two answer a task, which may be an earlier one
-        if reports_undefined(slot.revision, failure.message):
-            error = UndefinedError(message)
-        if reports_no_memory(slot.revision, failure.message):
-            error = ResourceError(message)
         if isinstance(error, ResourceError) and not (self.started and slot.profile is None):
             return self.give_up(slot.name, str(error))
         self._unfit(slot, error) if slot.profile is None else self.abort(error)

@@ -14,7 +14,7 @@ from fedsp.vectors import Indices, Vector
 TRAFFIC = ("messages", "bytes_up", "bytes_down", "oracle_calls")
 
 
-@stored("HeldOutCurve")
+@stored
 class HeldOutCurve(State, frozen=True):
     """A training run's losses on validation rows, or on test rows if there are none."""
 
@@ -25,7 +25,7 @@ class HeldOutCurve(State, frozen=True):
     misses: int = 0  # scorings since the best
 
 
-@stored("Progress")
+@stored
 class Progress(State, frozen=False):  # type: ignore[misc]
     rounds: int = 0
     check_rounds: int = 0
@@ -84,7 +84,7 @@ class Progress(State, frozen=False):  # type: ignore[misc]
             setattr(self, name, count)
 
 
-@stored("Snapshot")
+@stored
 class Snapshot(State, frozen=True):
     """The server between two iterations. Its position is its count of rounds."""
 

@@ -4,7 +4,6 @@ Such a site compares its data with a record of its own. Without that record, onl
 all sites can show that nothing has changed.
 """
 
-import math
 import time
 
 from fedsp.errors import FedspError, InputError, ProtocolError
@@ -31,12 +30,11 @@ def recheck(job: Job, identity: Identity, final: Progress, exchange: Exchange, w
         return False
     if not any(profile.lacks_record for profile in profiles):
         return False
-    total, space = math.fsum(p.weight for p in profiles), job.space(identity.schema)
-    exchange.weights = [profile.weight / total for profile in profiles]
+    space = job.space(identity.schema)
     try:
         if job.terms.secure_aggregation:
             assembly.exchange_keys(job, job, exchange)
-        assembly.start_sites(job, profiles, identity.schema, space, exchange, 0)
+        assembly.start_sites(job, profiles, identity, space, exchange, 0)
         value = exchange.carry(Request(Evaluate(), (final.point,), space.size))
     except (LinkLostError, SitesMissing):
         return False

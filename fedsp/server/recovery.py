@@ -38,7 +38,7 @@ class LocalSite(Protocol):
     def restore(self, position: int, state: Any) -> None: ...
 
 
-@stored("Outcome")
+@stored
 class Outcome(State, frozen=True):
     status: str
     cause: str
@@ -64,7 +64,7 @@ class Outcome(State, frozen=True):
         return True
 
 
-@stored("Identity")
+@stored
 class Identity(State, frozen=True):
     run: str
     terms: str
@@ -75,9 +75,11 @@ class Identity(State, frozen=True):
     present: tuple[int, ...] = ()  # as in the terms
     point: Vector | None = None  # where this roster began, if it took over from another
     query_allowance: float = math.inf  # the least that any site had left at the start
+    is_from_earlier_release: bool = False  # which may have read the same files otherwise
+    weights: tuple[float, ...] = ()  # the sites' own, where small cells changed them
 
 
-@stored("Checkpoint", local_sites="residents")
+@stored
 class Checkpoint(State, frozen=True):
     identity: Identity
     snapshot: Snapshot
@@ -93,6 +95,7 @@ class Checkpointer:
         self.local_sites: Mapping[int, LocalSite] = {}
         self.identity: Identity | None = None
         self.outcome: Outcome | None = None
+        self.was_masked: bool | None = None  # the stored run, where the job leaves that open
         self._final_states: tuple[tuple[int, Any], ...] = ()  # of the local sites, with that
         self.stored = Progress()  # the newest, for another roster or reading to go on from
         self._recent: list[Snapshot] = []
@@ -112,6 +115,11 @@ class Checkpointer:
             raise InputError(f"every checkpoint in {folder} is damaged; start again with --fresh")
         stored = parse_terms(json.loads(newest.identity.terms), str(folder))
         stored = replace(stored, min_sites=self.job.terms.min_sites)
+        if not self.job.states_masks:  # their default depends on the command and on the release
+            self.was_masked = stored.secure_aggregation
+            if stored.privacy is not None:  # the sites' ledgers know the run by its terms
+                self.job = self.job.with_masks(self.was_masked)
+            stored = replace(stored, secure_aggregation=self.job.terms.secure_aggregation)
         difference, start = self.job.terms.difference(stored), self.job.start
         if newest.identity.start != (start.digest() if start else ""):
             difference = difference or "the start differs"
@@ -135,6 +143,7 @@ class Checkpointer:
         """With another roster or reading, for which no earlier state holds."""
         self.identity, self.outcome, self.stored = identity, None, identity.origin
         self._recent, self._common, self._durable = [], [], ()
+        self.was_masked = None
         if self.store is not None:
             self._write(Snapshot(progress=identity.origin))
             self.store.keep({identity.origin.rounds})

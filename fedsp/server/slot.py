@@ -55,7 +55,9 @@ class SiteSlot:
     def __init__(self, index: int, name: str) -> None:
         self.index, self.name = index, name
         self.link: Link | None = None
-        self.instance, self.process, self.revision = "", "", 0
+        self.instance = ""
+        self.process = ""
+        self.known_tasks: frozenset[str] | None = None  # of a client that is not fedsp's own
         self.heard = 0.0  # when its last frame or pulse came
         self.left = 0.0  # when its last link broke
         self.rivals: dict[str, float] = {}  # when each other claimant first met this link
@@ -66,6 +68,9 @@ class SiteSlot:
         self.asked = 0  # the id of the last message sent
         self.failed_at = 0  # the id of the last message that it answered with a failure
         self._answer, self._words, self._chunk = "", 0, 0
+
+    def knows(self, task: str) -> bool:
+        return self.known_tasks is None or task in self.known_tasks
 
     def attach(self, link: Link | None) -> None:
         self.link, self.profile, self.paused = link, None, False

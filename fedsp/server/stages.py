@@ -39,10 +39,8 @@ def run_stages(driver: Driver, status: str) -> tuple[str, tuple[Vector, ...]]:
     stages = (
         job.terms.problem.reporter.stages(run) if status in ANSWERED and not context.privacy else []
     )
-    if stages and context.lacking("SumFigures"):
-        driver.scorer.remark(context.upgrade_remark("there is no evaluation", "SumFigures"))
     with progress.evaluating():
-        for stage in () if context.lacking("SumFigures") else stages:
+        for stage in stages:
             solving = intercept(
                 stage, Solve, lambda event: _solved(driver, event, run.has_curvature)
             )

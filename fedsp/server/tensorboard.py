@@ -7,6 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from fedsp.storage.atomic import open_private
+
 _PREFIX = "events.out.tfevents."
 _CASTAGNOLI = 0x82F63B78
 
@@ -27,7 +29,8 @@ class EventFile:
         folder.mkdir(exist_ok=True)
         for earlier in folder.glob(f"{_PREFIX}*.fedsp"):
             earlier.unlink()
-        self._file = (folder / f"{_PREFIX}{time.time_ns()}.fedsp").open("wb", buffering=0)
+        path = folder / f"{_PREFIX}{time.time_ns()}.fedsp"
+        self._file = open(path, "wb", buffering=0, opener=open_private)  # noqa: SIM115
         self._write(_field(3, b"brain.Event:2"))  # Event.file_version
         self._write(_field(7, b"\x08\x01"))  # SessionLog.START: a reader drops what it has shown
 

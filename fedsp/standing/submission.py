@@ -18,7 +18,7 @@ from fedsp import limits
 from fedsp.data.arrays import read_array
 from fedsp.data.options import DataOptions
 from fedsp.data.settings import from_python
-from fedsp.errors import InputError, printable
+from fedsp.errors import FedspError, InputError, printable
 from fedsp.job.parse import JobSource, job_from, job_settings, load_job, with_files_read
 from fedsp.job.spec import Job
 from fedsp.job.start import Start
@@ -26,7 +26,7 @@ from fedsp.storage.atomic import replacing
 from fedsp.trust.kit import Kit
 from fedsp.wire import standing_pb2 as pb
 
-FORMAT = 1
+FORMAT = 2  # from 2, the job states `secure_aggregation`
 _PURPOSE = b"fedsp submission 1\0"
 _COST, _START = "cost", "start."  # names among the arrays
 
@@ -64,7 +64,7 @@ class Document(Struct, frozen=True, kw_only=True):
 def signed(source: JobSource, overrides: Iterable[str], kit: Kit) -> pb.Submission:
     overrides, is_file = list(overrides), not isinstance(source, Mapping)
     where = os.fspath(source) if not isinstance(source, Mapping) else "the job"
-    job = load_job(source, ["server_is_site=false", *overrides])
+    job = load_job(source, ["server_is_site=false", *overrides], across_owners=True)
     if isinstance(source, Mapping):
         source = {key: value for key, value in source.items() if key != "start"}
     root = job_settings(source, overrides)
@@ -81,12 +81,13 @@ def signed(source: JobSource, overrides: Iterable[str], kit: Kit) -> pb.Submissi
     packed = io.BytesIO()
     if arrays:
         np.savez_compressed(packed, **arrays)  # type: ignore[arg-type]
+    is_masked = job.terms.secure_aggregation
     document = Document(
         id=secrets.token_hex(8),
         analyst=kit.name,
         time=time.time(),
         name=printable(Path(where).stem, 100) if is_file else job.terms.problem_name,
-        job=_as_text(keys | {"server_is_site": False}),
+        job=_as_text(keys | {"server_is_site": False, "secure_aggregation": is_masked}),
         arrays=hashlib.sha256(packed.getvalue()).hexdigest(),
         is_earlier_answer=start.is_earlier_answer,
     )
@@ -138,8 +139,13 @@ def verified(submission: pb.Submission, kit: Kit) -> Document:
     return document
 
 
+def require_signed_arrays(submission: pb.Submission, document: Document) -> None:
+    if hashlib.sha256(submission.arrays).hexdigest() != document.arrays:
+        raise FedspError("its start or its cost is not the one that its analyst signed")
+
+
 def with_arrays(submission: pb.Submission, folder: Path) -> Job:
-    """The whole job, for the server that runs it in this folder."""
+    """The whole job, whose arrays are kept in this folder."""
     document = document_of(submission)
     job, arrays = document.loaded(), {}
     if submission.arrays:

@@ -5,12 +5,16 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
 from fedsp.errors import FedspError, InputError, ResourceError
 
 _HELD_OPEN_SECONDS = 2.0
+# What a run leaves rests on private data. Only what other users must read is public.
+PRIVATE = 0o600
+PUBLIC = 0o644
 Content = bytes | Callable[[BinaryIO], None]
 
 
@@ -23,13 +27,25 @@ def write_error(path: Path, error: OSError) -> FedspError:
     )
 
 
+def open_private(path: str, flags: int) -> int:
+    """An `opener` for files that only their owner may read."""
+    return os.open(path, flags, PRIVATE)
+
+
+def make_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise write_error(path, error) from error
+
+
 @contextlib.contextmanager
-def replacing(path: Path, mode: int = 0o644) -> Iterator[BinaryIO]:
+def replacing(path: Path, mode: int = PRIVATE) -> Iterator[BinaryIO]:
     """A file that takes the place of `path`, on disk, only if the block succeeds."""
     draft = path.with_name(path.name + ".part")
     try:
         draft.unlink(missing_ok=True)
-        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+        with open(draft, "xb", opener=partial(os.open, mode=mode)) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -62,7 +78,7 @@ def _put_in_place(draft: Path, path: Path) -> None:
             os.close(folder)
 
 
-def write_bytes(path: Path, content: bytes, mode: int = 0o644) -> None:
+def write_bytes(path: Path, content: bytes, mode: int = PRIVATE) -> None:
     with replacing(path, mode) as file:
         file.write(content)
 
@@ -74,7 +90,8 @@ def write_together(folder: Path, files: Mapping[str, Content], stale: Iterable[s
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for name, content in files.items():
-            with open(drafts[name], "wb") as file:
+            drafts[name].unlink(missing_ok=True)
+            with open(drafts[name], "xb", opener=open_private) as file:
                 file.write(content) if isinstance(content, bytes) else content(file)
                 file.flush()
                 os.fsync(file.fileno())

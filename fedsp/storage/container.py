@@ -11,10 +11,10 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from fedsp.errors import InputError
-from fedsp.records import READERS, TAGS, State, Tag
-from fedsp.releases import RETIRED_STATES
+from fedsp.records import STORED, State
+from fedsp.storage.migrations import migrate
 
-FORMAT = 3
+FORMAT = 4
 _MAGIC = b"fedsp checkpoint "
 _PIECE = 1 << 20
 _KINDS = {"f": "<f8", "i": "<i8", "s": "<f4"}
@@ -30,11 +30,8 @@ def write(file: BinaryIO, value: Any) -> None:
 
     def plain(item: Any) -> Any:
         if isinstance(item, State):
-            tag = TAGS.get(type(item)) or Tag(_qualified(type(item)), {})
-            fields = {
-                tag.aliases.get(n, n): plain(getattr(item, n)) for n in item.__struct_fields__
-            }
-            return {"state": tag.name, "fields": fields}
+            fields = {name: plain(getattr(item, name)) for name in item.__struct_fields__}
+            return {"state": _stored_name(type(item)), "fields": fields}
         if isinstance(item, np.ndarray):
             if id(item) not in numbered:
                 numbered[id(item)] = len(arrays)
@@ -64,14 +61,15 @@ def read(path: Path) -> Any:
         with path.open("rb") as file:
             _require_whole(file)
             file.seek(len(_MAGIC))
-            if int(file.readline()) > FORMAT:
+            if (version := int(file.readline())) > FORMAT:
                 raise InputError(f"{path}: was written by a newer fedsp; upgrade")
             header = json.loads(file.readline())
             arrays = [
                 np.fromfile(file, _KINDS[kind], math.prod(shape)).reshape(shape)
                 for kind, shape in header["arrays"]
             ]
-        return _built(header["value"], arrays, _untagged(State) | READERS | RETIRED_STATES)
+        migrate(header["value"], version)
+        return _built(header["value"], arrays, _users_classes(State) | STORED)
     except OSError as error:
         raise DamagedError(error.strerror) from None
     except (
@@ -96,17 +94,19 @@ def _require_whole(file: BinaryIO) -> None:
         raise DamagedError("its checksum is wrong")
 
 
-def _qualified(kind: type[State]) -> str:
+def _stored_name(kind: type[State]) -> str:
+    if STORED.get(kind.__name__) is kind:
+        return kind.__name__
     return f"{kind.__module__}.{kind.__qualname__}"
 
 
-def _untagged(base: type[State]) -> dict[str, Callable[..., State]]:
+def _users_classes(base: type[State]) -> dict[str, Callable[..., State]]:
     """Users' own classes. Up to format 2 they were stored under their bare names."""
     found: dict[str, Callable[..., State]] = {}
     for kind in base.__subclasses__():
-        found |= _untagged(kind)
-        if kind not in TAGS:
-            found |= {kind.__name__: kind, _qualified(kind): kind}
+        found |= _users_classes(kind)
+        if STORED.get(kind.__name__) is not kind:
+            found |= {kind.__name__: kind, _stored_name(kind): kind}
     return found
 
 

@@ -1,4 +1,4 @@
-"""Records in SQLite, each stored as JSON beside the signed submission that it is about."""
+"""SQLite files, and records in them: each is JSON, beside the submission that it is about."""
 
 import contextlib
 import sqlite3
@@ -10,14 +10,14 @@ from typing import Any, Generic, Protocol, TypeVar
 import msgspec
 
 from fedsp.errors import InputError, ResourceError, quoted
+from fedsp.storage.atomic import PRIVATE, write_error
 
 FORMAT = 1
 _BUSY_SECONDS = 30.0
-_TABLES = f"""
+_TABLES = """
 CREATE TABLE IF NOT EXISTS records (id TEXT PRIMARY KEY, is_open INTEGER, record TEXT);
 CREATE INDEX IF NOT EXISTS open_records ON records (is_open) WHERE is_open;
 CREATE TABLE IF NOT EXISTS submissions (id TEXT PRIMARY KEY, submission BLOB);
-PRAGMA user_version = {FORMAT};
 """
 
 
@@ -31,19 +31,22 @@ class Record(Protocol):
 R = TypeVar("R", bound=Record)
 
 
-class Database(Generic[R]):
-    """Any thread may use it, and several processes may share its file."""
+class Connection:
+    """Any thread may use it, and several processes may share its file. None keeps it in memory."""
 
-    def __init__(self, path: Path, kind: type[R]) -> None:
-        self.path, self._decoder, self._lock = path, msgspec.json.Decoder(kind), threading.RLock()
+    def __init__(self, path: Path | None, tables: str, version: int) -> None:
+        self.path = path
+        self._lock = threading.RLock()
+        if path is not None:
+            _make_private(path)
         with self._translated():
             self._db = sqlite3.connect(
-                path, _BUSY_SECONDS, isolation_level=None, check_same_thread=False
+                path or ":memory:", _BUSY_SECONDS, isolation_level=None, check_same_thread=False
             )
-            if (version := self._db.execute("PRAGMA user_version").fetchone()[0]) > FORMAT:
+            if (found := self._db.execute("PRAGMA user_version").fetchone()[0]) > version:
                 raise InputError(f"{path}: was written by a newer fedsp; upgrade")
-            if not version:
-                self._db.executescript(f"PRAGMA journal_mode = WAL; {_TABLES}")
+            if not found:
+                self._db.executescript(f"{tables} PRAGMA user_version = {version};")
 
     def close(self) -> None:
         with self._lock:
@@ -57,20 +60,44 @@ class Database(Generic[R]):
             with self._db:  # commits, or rolls back
                 yield
 
+    def rows(self, statement: str, *values: Any) -> list[Any]:
+        with self._lock, self._translated():
+            return self._db.execute(statement, values).fetchall()
+
+    @contextlib.contextmanager
+    def _translated(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.OperationalError as error:
+            remedy = "free some space, or correct its permissions"
+            raise ResourceError(f"cannot use {self.path}: {error}; {remedy}") from None
+        except sqlite3.DatabaseError as error:
+            raise InputError(
+                f"{self.path} is damaged ({error}); restore it from a backup"
+            ) from None
+
+
+class Database(Connection, Generic[R]):
+    """The records of a standing server or site."""
+
+    def __init__(self, path: Path, kind: type[R]) -> None:
+        super().__init__(path, f"PRAGMA journal_mode = WAL; {_TABLES}", FORMAT)
+        self._decoder = msgspec.json.Decoder(kind)
+
     def add(self, record: R, submission: bytes) -> None:
         with self.transaction():
-            self._rows("INSERT INTO submissions VALUES (?, ?)", record.id, submission)
-            self._rows("INSERT INTO records VALUES (?, ?, ?)", record.id, *_columns(record))
+            self.rows("INSERT INTO submissions VALUES (?, ?)", record.id, submission)
+            self.rows("INSERT INTO records VALUES (?, ?, ?)", record.id, *_columns(record))
 
     def save(self, record: R) -> None:
-        self._rows(
+        self.rows(
             "UPDATE records SET is_open = ?, record = ? WHERE id = ?", *_columns(record), record.id
         )
 
     def remove(self, record_id: str) -> None:
         with self.transaction():
-            self._rows("DELETE FROM records WHERE id = ?", record_id)
-            self._rows("DELETE FROM submissions WHERE id = ?", record_id)
+            self.rows("DELETE FROM records WHERE id = ?", record_id)
+            self.rows("DELETE FROM submissions WHERE id = ?", record_id)
 
     def get(self, record_id: str) -> R | None:
         return next(iter(self._records("WHERE id = ?", record_id)), None)
@@ -86,31 +113,27 @@ class Database(Generic[R]):
         return self._records("ORDER BY rowid DESC LIMIT ?", most)[::-1]
 
     def submission(self, record_id: str) -> bytes:
-        return self._rows("SELECT submission FROM submissions WHERE id = ?", record_id)[0][0]
+        return self.rows("SELECT submission FROM submissions WHERE id = ?", record_id)[0][0]
 
     def outside_changes(self) -> int:
         """A number that changes whenever another connection has written."""
-        return self._rows("PRAGMA data_version")[0][0]
+        return self.rows("PRAGMA data_version")[0][0]
 
     def _records(self, clause: str, *values: Any) -> list[R]:
-        rows = self._rows(f"SELECT record FROM records {clause}", *values)
+        rows = self.rows(f"SELECT record FROM records {clause}", *values)
         return [self._decoder.decode(text) for (text,) in rows]
 
-    def _rows(self, statement: str, *values: Any) -> list[Any]:
-        with self._lock, self._translated():
-            return self._db.execute(statement, values).fetchall()
 
-    @contextlib.contextmanager
-    def _translated(self) -> Iterator[None]:
-        try:
-            yield
-        except sqlite3.OperationalError as error:
-            remedy = "free some space, or correct its permissions"
-            raise ResourceError(f"cannot use {self.path}: {error}; {remedy}") from None
-        except sqlite3.DatabaseError as error:
-            raise InputError(
-                f"{self.path} is damaged ({error}); restore it from a backup"
-            ) from None
+def _make_private(path: Path) -> None:
+    """SQLite gives its journals the mode of the file itself."""
+    try:
+        if not path.exists():  # to open and close it would drop this process's locks on it
+            path.touch(PRIVATE)
+        for each in path.parent.glob(f"{path.name}*"):
+            with contextlib.suppress(PermissionError, FileNotFoundError):
+                each.chmod(PRIVATE)
+    except OSError as error:
+        raise write_error(path, error) from error
 
 
 def _columns(record: Record) -> tuple[bool, str]:

@@ -59,7 +59,7 @@ class DiskStore(CheckpointStore):
             self.folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise write_error(self.folder, error) from error
-        with replacing(self._path(position), 0o600) as file:
+        with replacing(self._path(position)) as file:
             container.write(file, value)
 
     def keep(self, positions: Collection[int]) -> None:

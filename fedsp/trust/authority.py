@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from fedsp.storage.atomic import write_bytes
+from fedsp.storage.atomic import PUBLIC, write_bytes
 from fedsp.trust import kit, validity
 from fedsp.trust.address import ip_of
 
@@ -26,7 +26,7 @@ def new_key() -> ec.EllipticCurvePrivateKey:
 
 def write_key(path: Path, key: ec.EllipticCurvePrivateKey) -> None:
     plain = serialization.NoEncryption()
-    write_bytes(path, key.private_bytes(_PEM, serialization.PrivateFormat.PKCS8, plain), 0o600)
+    write_bytes(path, key.private_bytes(_PEM, serialization.PrivateFormat.PKCS8, plain))
 
 
 def party_name(role: str, name: str) -> x509.Name:
@@ -74,9 +74,9 @@ class Authority:
             .sign(self.key, hashes.SHA256())
         )
         manifest = {"format": kit.FORMAT, "role": role, "name": name}
-        write_bytes(folder / kit.AUTHORITY, self.certificate.public_bytes(_PEM))
-        write_bytes(folder / kit.MANIFEST, json.dumps(manifest).encode() + b"\n")
-        write_bytes(folder / kit.CERTIFICATE, certificate.public_bytes(_PEM))
+        write_bytes(folder / kit.AUTHORITY, self.certificate.public_bytes(_PEM), PUBLIC)
+        write_bytes(folder / kit.MANIFEST, json.dumps(manifest).encode() + b"\n", PUBLIC)
+        write_bytes(folder / kit.CERTIFICATE, certificate.public_bytes(_PEM), PUBLIC)
 
 
 def _builder(

@@ -7,7 +7,7 @@ from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Map
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Frame(_message.Message):
-    __slots__ = ("data", "id", "chunk", "sizes", "join", "welcome", "profile", "start", "ready", "task", "reply", "finish", "failure", "refusal", "notice", "survey", "holdings", "checkpoint", "rekey", "key", "keys", "connect", "hello", "swap", "sealed")
+    __slots__ = ("data", "id", "chunk", "sizes", "join", "welcome", "profile", "start", "ready", "task", "reply", "finish", "failure", "refusal", "notice", "screen", "survey", "holdings", "checkpoint", "rekey", "key", "keys", "connect", "hello", "swap", "sealed")
     DATA_FIELD_NUMBER: _ClassVar[int]
     ID_FIELD_NUMBER: _ClassVar[int]
     CHUNK_FIELD_NUMBER: _ClassVar[int]
@@ -23,6 +23,7 @@ class Frame(_message.Message):
     FAILURE_FIELD_NUMBER: _ClassVar[int]
     REFUSAL_FIELD_NUMBER: _ClassVar[int]
     NOTICE_FIELD_NUMBER: _ClassVar[int]
+    SCREEN_FIELD_NUMBER: _ClassVar[int]
     SURVEY_FIELD_NUMBER: _ClassVar[int]
     HOLDINGS_FIELD_NUMBER: _ClassVar[int]
     CHECKPOINT_FIELD_NUMBER: _ClassVar[int]
@@ -48,6 +49,7 @@ class Frame(_message.Message):
     failure: Failure
     refusal: Refusal
     notice: Notice
+    screen: Screen
     survey: Survey
     holdings: Holdings
     checkpoint: Checkpoint
@@ -58,24 +60,26 @@ class Frame(_message.Message):
     hello: Hello
     swap: Swap
     sealed: Sealed
-    def __init__(self, data: _Optional[bytes] = ..., id: _Optional[int] = ..., chunk: _Optional[int] = ..., sizes: _Optional[_Iterable[int]] = ..., join: _Optional[_Union[Join, _Mapping]] = ..., welcome: _Optional[_Union[Welcome, _Mapping]] = ..., profile: _Optional[_Union[Profile, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., ready: _Optional[_Union[Ready, _Mapping]] = ..., task: _Optional[_Union[Task, _Mapping]] = ..., reply: _Optional[_Union[Reply, _Mapping]] = ..., finish: _Optional[_Union[Finish, _Mapping]] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ..., refusal: _Optional[_Union[Refusal, _Mapping]] = ..., notice: _Optional[_Union[Notice, _Mapping]] = ..., survey: _Optional[_Union[Survey, _Mapping]] = ..., holdings: _Optional[_Union[Holdings, _Mapping]] = ..., checkpoint: _Optional[_Union[Checkpoint, _Mapping]] = ..., rekey: _Optional[_Union[Rekey, _Mapping]] = ..., key: _Optional[_Union[Key, _Mapping]] = ..., keys: _Optional[_Union[Keys, _Mapping]] = ..., connect: _Optional[_Union[Connect, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., swap: _Optional[_Union[Swap, _Mapping]] = ..., sealed: _Optional[_Union[Sealed, _Mapping]] = ...) -> None: ...
+    def __init__(self, data: _Optional[bytes] = ..., id: _Optional[int] = ..., chunk: _Optional[int] = ..., sizes: _Optional[_Iterable[int]] = ..., join: _Optional[_Union[Join, _Mapping]] = ..., welcome: _Optional[_Union[Welcome, _Mapping]] = ..., profile: _Optional[_Union[Profile, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., ready: _Optional[_Union[Ready, _Mapping]] = ..., task: _Optional[_Union[Task, _Mapping]] = ..., reply: _Optional[_Union[Reply, _Mapping]] = ..., finish: _Optional[_Union[Finish, _Mapping]] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ..., refusal: _Optional[_Union[Refusal, _Mapping]] = ..., notice: _Optional[_Union[Notice, _Mapping]] = ..., screen: _Optional[_Union[Screen, _Mapping]] = ..., survey: _Optional[_Union[Survey, _Mapping]] = ..., holdings: _Optional[_Union[Holdings, _Mapping]] = ..., checkpoint: _Optional[_Union[Checkpoint, _Mapping]] = ..., rekey: _Optional[_Union[Rekey, _Mapping]] = ..., key: _Optional[_Union[Key, _Mapping]] = ..., keys: _Optional[_Union[Keys, _Mapping]] = ..., connect: _Optional[_Union[Connect, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., swap: _Optional[_Union[Swap, _Mapping]] = ..., sealed: _Optional[_Union[Sealed, _Mapping]] = ...) -> None: ...
 
 class Join(_message.Message):
-    __slots__ = ("version", "name", "instance", "revision", "process")
+    __slots__ = ("version", "name", "instance", "revision", "process", "tasks")
     VERSION_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     INSTANCE_FIELD_NUMBER: _ClassVar[int]
     REVISION_FIELD_NUMBER: _ClassVar[int]
     PROCESS_FIELD_NUMBER: _ClassVar[int]
+    TASKS_FIELD_NUMBER: _ClassVar[int]
     version: int
     name: str
     instance: str
     revision: int
     process: str
-    def __init__(self, version: _Optional[int] = ..., name: _Optional[str] = ..., instance: _Optional[str] = ..., revision: _Optional[int] = ..., process: _Optional[str] = ...) -> None: ...
+    tasks: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, version: _Optional[int] = ..., name: _Optional[str] = ..., instance: _Optional[str] = ..., revision: _Optional[int] = ..., process: _Optional[str] = ..., tasks: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Welcome(_message.Message):
-    __slots__ = ("version", "run", "terms", "index", "chunk_bytes", "resumable", "patience", "finished")
+    __slots__ = ("version", "run", "terms", "index", "chunk_bytes", "resumable", "patience", "finished", "revision")
     VERSION_FIELD_NUMBER: _ClassVar[int]
     RUN_FIELD_NUMBER: _ClassVar[int]
     TERMS_FIELD_NUMBER: _ClassVar[int]
@@ -84,6 +88,7 @@ class Welcome(_message.Message):
     RESUMABLE_FIELD_NUMBER: _ClassVar[int]
     PATIENCE_FIELD_NUMBER: _ClassVar[int]
     FINISHED_FIELD_NUMBER: _ClassVar[int]
+    REVISION_FIELD_NUMBER: _ClassVar[int]
     version: int
     run: str
     terms: str
@@ -92,10 +97,11 @@ class Welcome(_message.Message):
     resumable: bool
     patience: float
     finished: bool
-    def __init__(self, version: _Optional[int] = ..., run: _Optional[str] = ..., terms: _Optional[str] = ..., index: _Optional[int] = ..., chunk_bytes: _Optional[int] = ..., resumable: bool = ..., patience: _Optional[float] = ..., finished: bool = ...) -> None: ...
+    revision: int
+    def __init__(self, version: _Optional[int] = ..., run: _Optional[str] = ..., terms: _Optional[str] = ..., index: _Optional[int] = ..., chunk_bytes: _Optional[int] = ..., resumable: bool = ..., patience: _Optional[float] = ..., finished: bool = ..., revision: _Optional[int] = ...) -> None: ...
 
 class Profile(_message.Message):
-    __slots__ = ("weight", "rows", "shape", "features", "target", "labels", "named", "sparse", "zero_based", "private_set", "fingerprint", "calls", "address", "revision", "groups", "held_out", "tensors", "queries_left", "earlier_fingerprints", "lacks_record", "scales", "doubts", "unused_recodes", "checksum", "validation_rows", "metrics", "weighs_rows", "loss_is_no_mean")
+    __slots__ = ("weight", "rows", "shape", "features", "target", "labels", "named", "sparse", "zero_based", "private_set", "fingerprint", "calls", "address", "groups", "held_out", "tensors", "queries_left", "lacks_record", "scales", "doubts", "unused_recodes", "checksum", "min_rows", "marks", "remembered", "avoids_being_alone", "held_back", "validation_rows", "metrics", "weighs_rows", "loss_is_no_mean")
     WEIGHT_FIELD_NUMBER: _ClassVar[int]
     ROWS_FIELD_NUMBER: _ClassVar[int]
     SHAPE_FIELD_NUMBER: _ClassVar[int]
@@ -109,17 +115,20 @@ class Profile(_message.Message):
     FINGERPRINT_FIELD_NUMBER: _ClassVar[int]
     CALLS_FIELD_NUMBER: _ClassVar[int]
     ADDRESS_FIELD_NUMBER: _ClassVar[int]
-    REVISION_FIELD_NUMBER: _ClassVar[int]
     GROUPS_FIELD_NUMBER: _ClassVar[int]
     HELD_OUT_FIELD_NUMBER: _ClassVar[int]
     TENSORS_FIELD_NUMBER: _ClassVar[int]
     QUERIES_LEFT_FIELD_NUMBER: _ClassVar[int]
-    EARLIER_FINGERPRINTS_FIELD_NUMBER: _ClassVar[int]
     LACKS_RECORD_FIELD_NUMBER: _ClassVar[int]
     SCALES_FIELD_NUMBER: _ClassVar[int]
     DOUBTS_FIELD_NUMBER: _ClassVar[int]
     UNUSED_RECODES_FIELD_NUMBER: _ClassVar[int]
     CHECKSUM_FIELD_NUMBER: _ClassVar[int]
+    MIN_ROWS_FIELD_NUMBER: _ClassVar[int]
+    MARKS_FIELD_NUMBER: _ClassVar[int]
+    REMEMBERED_FIELD_NUMBER: _ClassVar[int]
+    AVOIDS_BEING_ALONE_FIELD_NUMBER: _ClassVar[int]
+    HELD_BACK_FIELD_NUMBER: _ClassVar[int]
     VALIDATION_ROWS_FIELD_NUMBER: _ClassVar[int]
     METRICS_FIELD_NUMBER: _ClassVar[int]
     WEIGHS_ROWS_FIELD_NUMBER: _ClassVar[int]
@@ -137,22 +146,25 @@ class Profile(_message.Message):
     fingerprint: str
     calls: int
     address: str
-    revision: int
     groups: _containers.RepeatedScalarFieldContainer[str]
     held_out: int
     tensors: _containers.RepeatedCompositeFieldContainer[Tensor]
     queries_left: int
-    earlier_fingerprints: _containers.RepeatedScalarFieldContainer[str]
     lacks_record: bool
     scales: _containers.RepeatedScalarFieldContainer[float]
     doubts: _containers.RepeatedScalarFieldContainer[str]
     unused_recodes: _containers.RepeatedScalarFieldContainer[bool]
     checksum: int
+    min_rows: int
+    marks: _containers.RepeatedScalarFieldContainer[str]
+    remembered: _containers.RepeatedScalarFieldContainer[str]
+    avoids_being_alone: bool
+    held_back: _containers.RepeatedScalarFieldContainer[str]
     validation_rows: int
     metrics: _containers.RepeatedScalarFieldContainer[str]
     weighs_rows: bool
     loss_is_no_mean: bool
-    def __init__(self, weight: _Optional[float] = ..., rows: _Optional[int] = ..., shape: _Optional[_Iterable[int]] = ..., features: _Optional[_Iterable[_Union[Feature, _Mapping]]] = ..., target: _Optional[str] = ..., labels: _Optional[_Iterable[str]] = ..., named: bool = ..., sparse: bool = ..., zero_based: bool = ..., private_set: bool = ..., fingerprint: _Optional[str] = ..., calls: _Optional[int] = ..., address: _Optional[str] = ..., revision: _Optional[int] = ..., groups: _Optional[_Iterable[str]] = ..., held_out: _Optional[int] = ..., tensors: _Optional[_Iterable[_Union[Tensor, _Mapping]]] = ..., queries_left: _Optional[int] = ..., earlier_fingerprints: _Optional[_Iterable[str]] = ..., lacks_record: bool = ..., scales: _Optional[_Iterable[float]] = ..., doubts: _Optional[_Iterable[str]] = ..., unused_recodes: _Optional[_Iterable[bool]] = ..., checksum: _Optional[int] = ..., validation_rows: _Optional[int] = ..., metrics: _Optional[_Iterable[str]] = ..., weighs_rows: bool = ..., loss_is_no_mean: bool = ...) -> None: ...
+    def __init__(self, weight: _Optional[float] = ..., rows: _Optional[int] = ..., shape: _Optional[_Iterable[int]] = ..., features: _Optional[_Iterable[_Union[Feature, _Mapping]]] = ..., target: _Optional[str] = ..., labels: _Optional[_Iterable[str]] = ..., named: bool = ..., sparse: bool = ..., zero_based: bool = ..., private_set: bool = ..., fingerprint: _Optional[str] = ..., calls: _Optional[int] = ..., address: _Optional[str] = ..., groups: _Optional[_Iterable[str]] = ..., held_out: _Optional[int] = ..., tensors: _Optional[_Iterable[_Union[Tensor, _Mapping]]] = ..., queries_left: _Optional[int] = ..., lacks_record: bool = ..., scales: _Optional[_Iterable[float]] = ..., doubts: _Optional[_Iterable[str]] = ..., unused_recodes: _Optional[_Iterable[bool]] = ..., checksum: _Optional[int] = ..., min_rows: _Optional[int] = ..., marks: _Optional[_Iterable[str]] = ..., remembered: _Optional[_Iterable[str]] = ..., avoids_being_alone: bool = ..., held_back: _Optional[_Iterable[str]] = ..., validation_rows: _Optional[int] = ..., metrics: _Optional[_Iterable[str]] = ..., weighs_rows: bool = ..., loss_is_no_mean: bool = ...) -> None: ...
 
 class Tensor(_message.Message):
     __slots__ = ("name", "shape", "kind", "digest")
@@ -177,7 +189,7 @@ class Feature(_message.Message):
     def __init__(self, name: _Optional[str] = ..., levels: _Optional[_Iterable[str]] = ..., numeric: bool = ...) -> None: ...
 
 class Schema(_message.Message):
-    __slots__ = ("rows", "shape", "features", "target", "labels", "named", "sparse", "zero_based", "private_set", "groups", "held_out", "group_rows", "has_classes", "tensors", "totals", "validation_rows")
+    __slots__ = ("rows", "shape", "features", "target", "labels", "named", "sparse", "zero_based", "private_set", "groups", "held_out", "group_rows", "has_classes", "tensors", "totals", "validation_rows", "screening")
     ROWS_FIELD_NUMBER: _ClassVar[int]
     SHAPE_FIELD_NUMBER: _ClassVar[int]
     FEATURES_FIELD_NUMBER: _ClassVar[int]
@@ -194,6 +206,7 @@ class Schema(_message.Message):
     TENSORS_FIELD_NUMBER: _ClassVar[int]
     TOTALS_FIELD_NUMBER: _ClassVar[int]
     VALIDATION_ROWS_FIELD_NUMBER: _ClassVar[int]
+    SCREENING_FIELD_NUMBER: _ClassVar[int]
     rows: int
     shape: _containers.RepeatedScalarFieldContainer[int]
     features: _containers.RepeatedCompositeFieldContainer[Feature]
@@ -210,7 +223,14 @@ class Schema(_message.Message):
     tensors: _containers.RepeatedCompositeFieldContainer[Tensor]
     totals: _containers.RepeatedScalarFieldContainer[float]
     validation_rows: int
-    def __init__(self, rows: _Optional[int] = ..., shape: _Optional[_Iterable[int]] = ..., features: _Optional[_Iterable[_Union[Feature, _Mapping]]] = ..., target: _Optional[str] = ..., labels: _Optional[_Iterable[str]] = ..., named: bool = ..., sparse: bool = ..., zero_based: bool = ..., private_set: bool = ..., groups: _Optional[_Iterable[str]] = ..., held_out: _Optional[int] = ..., group_rows: _Optional[_Iterable[int]] = ..., has_classes: bool = ..., tensors: _Optional[_Iterable[_Union[Tensor, _Mapping]]] = ..., totals: _Optional[_Iterable[float]] = ..., validation_rows: _Optional[int] = ...) -> None: ...
+    screening: str
+    def __init__(self, rows: _Optional[int] = ..., shape: _Optional[_Iterable[int]] = ..., features: _Optional[_Iterable[_Union[Feature, _Mapping]]] = ..., target: _Optional[str] = ..., labels: _Optional[_Iterable[str]] = ..., named: bool = ..., sparse: bool = ..., zero_based: bool = ..., private_set: bool = ..., groups: _Optional[_Iterable[str]] = ..., held_out: _Optional[int] = ..., group_rows: _Optional[_Iterable[int]] = ..., has_classes: bool = ..., tensors: _Optional[_Iterable[_Union[Tensor, _Mapping]]] = ..., totals: _Optional[_Iterable[float]] = ..., validation_rows: _Optional[int] = ..., screening: _Optional[str] = ...) -> None: ...
+
+class Screen(_message.Message):
+    __slots__ = ("screening",)
+    SCREENING_FIELD_NUMBER: _ClassVar[int]
+    screening: str
+    def __init__(self, screening: _Optional[str] = ...) -> None: ...
 
 class Start(_message.Message):
     __slots__ = ("schema", "position", "weight", "first_row", "neighbours", "has_origin", "total_weight")
@@ -409,14 +429,16 @@ class Evaluate(_message.Message):
     def __init__(self, factors: _Optional[_Iterable[float]] = ...) -> None: ...
 
 class Summarise(_message.Message):
-    __slots__ = ("schema", "groups", "scales")
+    __slots__ = ("schema", "groups", "scales", "cells")
     SCHEMA_FIELD_NUMBER: _ClassVar[int]
     GROUPS_FIELD_NUMBER: _ClassVar[int]
     SCALES_FIELD_NUMBER: _ClassVar[int]
+    CELLS_FIELD_NUMBER: _ClassVar[int]
     schema: Schema
     groups: bool
     scales: bool
-    def __init__(self, schema: _Optional[_Union[Schema, _Mapping]] = ..., groups: bool = ..., scales: bool = ...) -> None: ...
+    cells: bool
+    def __init__(self, schema: _Optional[_Union[Schema, _Mapping]] = ..., groups: bool = ..., scales: bool = ..., cells: bool = ...) -> None: ...
 
 class MeasureConstants(_message.Message):
     __slots__ = ("batch", "as_histogram")
@@ -561,14 +583,12 @@ class Minibatch(_message.Message):
     def __init__(self, step: _Optional[int] = ..., batch: _Optional[int] = ..., weights: _Optional[_Iterable[float]] = ..., local_steps: _Optional[int] = ...) -> None: ...
 
 class ScoreNetwork(_message.Message):
-    __slots__ = ("validation", "by_mass", "metrics")
+    __slots__ = ("validation", "metrics")
     VALIDATION_FIELD_NUMBER: _ClassVar[int]
-    BY_MASS_FIELD_NUMBER: _ClassVar[int]
     METRICS_FIELD_NUMBER: _ClassVar[int]
     validation: bool
-    by_mass: bool
     metrics: int
-    def __init__(self, validation: bool = ..., by_mass: bool = ..., metrics: _Optional[int] = ...) -> None: ...
+    def __init__(self, validation: bool = ..., metrics: _Optional[int] = ...) -> None: ...
 
 class PrivateGram(_message.Message):
     __slots__ = ("step",)
@@ -691,16 +711,14 @@ class Relay(_message.Message):
     def __init__(self, root: bool = ..., parent: _Optional[int] = ..., children: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class BarycenterSteps(_message.Message):
-    __slots__ = ("iterations", "cooling_steps", "least", "fitted")
+    __slots__ = ("iterations", "cooling_steps", "least")
     ITERATIONS_FIELD_NUMBER: _ClassVar[int]
     COOLING_STEPS_FIELD_NUMBER: _ClassVar[int]
     LEAST_FIELD_NUMBER: _ClassVar[int]
-    FITTED_FIELD_NUMBER: _ClassVar[int]
     iterations: int
     cooling_steps: int
     least: float
-    fitted: bool
-    def __init__(self, iterations: _Optional[int] = ..., cooling_steps: _Optional[int] = ..., least: _Optional[float] = ..., fitted: bool = ...) -> None: ...
+    def __init__(self, iterations: _Optional[int] = ..., cooling_steps: _Optional[int] = ..., least: _Optional[float] = ...) -> None: ...
 
 class TransportSteps(_message.Message):
     __slots__ = ("iterations", "plan_step", "point_step", "dual_step", "multiplier_step", "least", "last")

@@ -14,6 +14,7 @@ from fedsp.vectors import Vector
 from fedsp.wire.fedsp_pb2 import Frame, Profile
 
 VERSION = 1
+REVISION = 4  # of fedsp's own parties, which work only with their like
 CHUNK_BYTES = (1 << 20) // 24 * 24  # whole numbers, masked or not
 WORD = FLOAT64.dtype
 RELAYED = "relayed"  # the address of a site whose swaps go through the server

@@ -29,12 +29,14 @@ class SiteMessage(_message.Message):
     def __init__(self, hello: _Optional[_Union[SiteHello, _Mapping]] = ..., datasets: _Optional[_Union[DatasetList, _Mapping]] = ..., part: _Optional[_Union[Part, _Mapping]] = ...) -> None: ...
 
 class SiteHello(_message.Message):
-    __slots__ = ("instance", "open_jobs")
+    __slots__ = ("instance", "open_jobs", "revision")
     INSTANCE_FIELD_NUMBER: _ClassVar[int]
     OPEN_JOBS_FIELD_NUMBER: _ClassVar[int]
+    REVISION_FIELD_NUMBER: _ClassVar[int]
     instance: str
     open_jobs: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, instance: _Optional[str] = ..., open_jobs: _Optional[_Iterable[str]] = ...) -> None: ...
+    revision: int
+    def __init__(self, instance: _Optional[str] = ..., open_jobs: _Optional[_Iterable[str]] = ..., revision: _Optional[int] = ...) -> None: ...
 
 class DatasetList(_message.Message):
     __slots__ = ("datasets",)

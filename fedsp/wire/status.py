@@ -26,7 +26,7 @@ def status_line(status: pb.StatusReply, with_awaited: bool = True, step: float =
     if status.phase != "running":
         line = f"{sites}, {line}" if status.rounds else sites
     if with_awaited and status.awaited:
-        waits = dict(zip(status.awaited, status.awaited_seconds, strict=False))  # older: none
+        waits = dict(zip(status.awaited, status.awaited_seconds, strict=False))
         names = [name + _duration(waits.get(name, 0) // step * step) for name in status.awaited]
         line += f"; waiting for {listed(names)}"
     return line

@@ -182,6 +182,7 @@ def _events(table: Table, event: Node) -> Column:
     if (is_odd := ~np.isin(values, (0, 1)) & ~np.isnan(values)).any():
         raise InputError(
             f"{table.where(int(is_odd.argmax()))}: {quoted(column.name)} is neither 0 nor 1, nor"
-            f" yes or no; say in data.event which rows have one, as in {event} == 2"
+            f" yes or no; say in data.event which rows have one, as in {event} == 2",
+            details=[table.line(int(is_odd.argmax()))],
         )
     return Column(column.name, values)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fedsp import limits
 from fedsp.data import numbers
 from fedsp.data.formula.lookup import Lookup
 from fedsp.data.formula.syntax import COMPARISONS, CONDITIONS, Node
@@ -71,11 +72,11 @@ class Evaluator:
 
     def defined(self, node: Node) -> Vector:
         if (is_undefined := np.isinf(values := self.values(node))).any():
-            where = self.table.where(int(is_undefined.argmax()))
+            row = int(is_undefined.argmax())
             raise InputError(
-                f"{where}: {node} is undefined or too large; change it in {self.key}, or leave"
+                f"{self.table.where(row)}: {node} is undefined or too large; change it in {self.key}, or leave"
                 " such rows out with data.filter",
-                private=where,
+                details=[self.table.line(row)],
             )
         return values
 
@@ -115,7 +116,8 @@ class Evaluator:
             for k, word in enumerate(words if self.table.count >= _ROWS_TO_DOUBT else ()):
                 if k not in places.values():
                     fault = f"no row holds {quoted(word)} in {quoted(column.name)}, for {self.key}"
-                    log.warning(f"{self.table.path}: {fault}; {suggestion(word, column.levels)}")
+                    hint = suggestion(word, _common_levels(column))
+                    log.warning(f"{self.table.path}: {fault}; {hint}")
             return _by_level(column, [places.get(k) is not None for k in range(len(column.levels))])
         values = self.values(subject)
         if not all(map(numbers.is_number, words)) and np.isfinite(values).any():
@@ -127,3 +129,9 @@ class Evaluator:
 
 def _by_level(column: Column, each: list[Any]) -> Vector:
     return np.array([*each, np.nan])[np.fmin(column.values, len(each)).astype(np.intp)]
+
+
+def _common_levels(column: Column) -> list[str]:
+    """The categories that a log may name."""
+    counts = np.bincount(column.present.astype(np.intp), minlength=len(column.levels))
+    return [level for level, n in zip(column.levels, counts, strict=True) if n >= limits.MIN_ROWS]

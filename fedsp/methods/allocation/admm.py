@@ -16,7 +16,7 @@ _SPACING = 0.1  # of the rounds so far, between changes, so that the penalty set
 _SMALLEST = 1e-6  # of the suggested scale, for a resource that nobody wants
 
 
-@stored("SharingADMM")
+@stored
 class ADMMState(State, frozen=True):
     multiplier: Vector
     rounds: int = 1

@@ -15,7 +15,7 @@ _EXPECTED_ROUNDS = 60  # of Newton's method, which a site's cap on queries must 
 Search = newton.NewtonState | admm.ADMMState
 
 
-@stored("Allocating")
+@stored
 class AllocationState(State, frozen=True):
     scales: Scales
     search: Search

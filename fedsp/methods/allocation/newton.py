@@ -31,7 +31,7 @@ _SHORTEST = 1e-2  # of a rejected step, for the next try
 _ROUNDING = 1e-10  # of the costs; a smaller gain cannot be told from the solvers' errors
 
 
-@stored("PriceNewton")
+@stored
 class NewtonState(State, frozen=True):
     accepted: Totals
     moved_at: Vector  # the prices when the anchors last moved

@@ -26,7 +26,7 @@ _NOISE = 1e-7  # of a sum of payments: what the solvers' errors could add to it
 _MINOR = 1e-2  # of the largest price: a lower one has no part in an infeasibility
 
 
-@stored("AllocationScales")
+@stored
 class Scales(State, frozen=True):
     """The sizes that the models suggest for one agent's use and for a price, by resource."""
 
@@ -38,7 +38,7 @@ class Scales(State, frozen=True):
         return float((self.use * self.price).max())
 
 
-@stored("AllocationTotals")
+@stored
 class Totals(State, frozen=True):
     """A round's question, and the sums over the agents of their answers, in the user's units."""
 
@@ -57,7 +57,7 @@ class Totals(State, frozen=True):
     sensitivity: Matrix | None = None
 
 
-@stored("AllocationChecks")
+@stored
 class Checks(State, frozen=True):
     """When the agents are next asked for their regrets."""
 

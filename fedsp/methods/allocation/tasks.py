@@ -17,7 +17,7 @@ _REACH = 10.0  # in sizes of a use: what a bound covers if it cannot cover all p
 _FAINT = 1e-7  # of a price: a penalty that keeps a plan finite, and changes its cost no more
 
 
-@stored("AgentPlan")
+@stored
 class AgentPlan(State, frozen=True):
     """An agent's last answer, and the anchor that it was drawn towards."""
 

@@ -15,7 +15,7 @@ from fedsp.records import Count, Fraction, Positive, State, stored
 from fedsp.vectors import Vector, norm
 
 
-@stored("CatalystState")
+@stored
 class CatalystState(State, frozen=True):
     point: Vector
     centre: Vector

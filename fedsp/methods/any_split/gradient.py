@@ -8,7 +8,7 @@ from fedsp.records import Positive, State, stored
 from fedsp.vectors import Vector, dot, norm
 
 
-@stored("Descent")
+@stored
 class Descent(State, frozen=True):
     point: Vector
     step: float

@@ -75,7 +75,7 @@ class _Compressed(Method[S], frozen=True):
         return {"step": state.step, "probability": self.chance, "bits": self.rounding_bits}
 
 
-@stored("TpaState")
+@stored
 class TpaState(State, frozen=True):
     point: Vector  # z
     snapshot: Vector  # w
@@ -125,7 +125,7 @@ class TPA(_Compressed[TpaState], frozen=True):
         return super().parameters(state) | {"momentum": self.momentum or self.chance}
 
 
-@stored("OmashaState")
+@stored
 class OmashaState(State, frozen=True):
     point: Vector  # zᵏ
     point_before: Vector

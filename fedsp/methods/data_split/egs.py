@@ -15,7 +15,7 @@ from fedsp.records import NonNegative, Positive, State, stored
 from fedsp.vectors import Vector, norm
 
 
-@stored("EgsState")
+@stored
 class EgsState(State, frozen=True):
     point: Vector
     step: float

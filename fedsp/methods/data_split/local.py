@@ -56,7 +56,7 @@ class LocalSteps(Task, frozen=True):
         return state, unbound if self.lazy else z
 
 
-@stored("LocalState")
+@stored
 class LocalState(State, frozen=True):
     point: Vector
     iteration: int

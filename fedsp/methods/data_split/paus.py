@@ -21,7 +21,7 @@ _INNER_STEPS = 3000
 _INNER_ACCURACY = 1e-3
 
 
-@stored("PausState")
+@stored
 class PausState(State, frozen=True):
     point: Vector  # the last uᵏ, or the mean of them all
     theta: Vector  # zᵏ, in mirror coordinates

@@ -26,7 +26,7 @@ _RAREST_CIRCLING = 0.2
 _STEADY = 1000  # iterations for which a shrinking step stays near its first value
 
 
-@stored("Variates")
+@stored
 class Variates(State, frozen=True):
     control: Vector  # hᵢ
     local: Vector  # x̂ᵢ
@@ -72,7 +72,7 @@ class SkipSteps(Task, frozen=True):
         return kept, x - self.step / self.probability * control  # line 6
 
 
-@stored("ProxSkipState")
+@stored
 class ProxSkipState(State, frozen=True):
     point: Vector
     iteration: int

@@ -23,7 +23,7 @@ _FADING = 0.8
 _FAINTEST = 0.03  # of the largest δ seen
 
 
-@stored("SvogsState")
+@stored
 class SvogsState(State, frozen=True):
     point: Vector  # zᵏ
     point_before: Vector

@@ -18,7 +18,7 @@ from fedsp.records import Count, Positive, Probability, State, stored
 from fedsp.vectors import Vector, norm
 
 
-@stored("TpappState")
+@stored
 class TpappState(State, frozen=True):
     point: Vector  # z
     snapshot: Vector  # w

@@ -152,7 +152,7 @@ def linearise(
 
 
 def can_try(context: Context) -> bool:
-    """Built-in problems are defined everywhere, and an old site fails where its oracle does."""
+    """Built-in problems are defined everywhere, and a small client fails where its oracle does."""
     return context.form.is_custom and not context.lacking("Linearise")
 
 

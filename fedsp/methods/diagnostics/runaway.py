@@ -17,7 +17,7 @@ _FAR = (1e12, 1e15)  # two distances along a ray; the problem's numbers must be 
 _ASIDE = 1e-3  # a smaller share of the ray is taken for an error in it
 
 
-@stored("Fading")
+@stored
 class Fading(State, frozen=True):
     """Follows the points whose residual was small and whose error was not."""
 

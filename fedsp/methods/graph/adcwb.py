@@ -19,7 +19,7 @@ from fedsp.records import Count, Fraction, Positive, State, stored
 from fedsp.vectors import Vector
 
 
-@stored("Accelerating")
+@stored
 class DualState(State, frozen=True):
     point: Vector  # the last marginal, or the α-weighted mean of them all
     potential: Vector  # η

@@ -9,20 +9,16 @@ _FIRST_RATE = 40.0
 
 
 class Schedule(Struct, frozen=True):
-    """At step k, t = linear·k + square·k² + cube·k³, and the momentum is k/(k + friction)."""
+    """At step k, t = linear·k + cube·k³, and the momentum is k/(k + friction)."""
 
     linear: float
-    square: float
     cube: float
     friction: float
     foresight: float  # the share of the momentum that is applied before the marginal is taken
     relaxation: float  # with momentum near 1, it is stable below 4/(1 + 2·foresight)
 
     def sharpness(self, k: int) -> float:
-        return self.linear * k + self.square * k * k + self.cube * k * min(k, HORIZON) ** 2
-
-
-FIRST_SCHEDULE = Schedule(30.0, 0.1, 0.0, friction=10, foresight=1.0, relaxation=1.0)
+        return self.linear * k + self.cube * k * min(k, HORIZON) ** 2
 
 
 def fitted_schedule(resolution: float) -> Schedule:
@@ -33,4 +29,4 @@ def fitted_schedule(resolution: float) -> Schedule:
     rate = min(_CONTRAST / resolution, _SHARPEST) / HORIZON
     linear = min(rate, _FIRST_RATE)
     cube = (rate - linear) / HORIZON**2
-    return Schedule(linear, 0.0, cube, friction=6, foresight=0.5, relaxation=1.9)
+    return Schedule(linear, cube, friction=6, foresight=0.5, relaxation=1.9)

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from fedsp.geometry.sets import rows_onto_simplex
 from fedsp.geometry.transport import Transport
 from fedsp.methods.base import PeerTask, Permit, Swaps
-from fedsp.methods.graph.annealing import FIRST_SCHEDULE, HORIZON, Schedule, fitted_schedule
+from fedsp.methods.graph.annealing import HORIZON, Schedule, fitted_schedule
 from fedsp.methods.graph.certificate import CERTIFYING, BarycenterMethod, BarycenterState
 from fedsp.methods.graph.gossip import chebyshev_gossip
 from fedsp.methods.shapes import Shape
@@ -24,7 +24,7 @@ _TAU = 0.5
 _SMALL = 256  # bins; above this, phase 2's dense plans cost far more than phase 1's steps
 
 
-@stored("Cooling")
+@stored
 class Annealing(State, frozen=True):
     point: Vector
     potential: Vector
@@ -33,7 +33,7 @@ class Annealing(State, frozen=True):
     earlier: Vector | float = 0.0  # t·u at four fifths of the phase
 
 
-@stored("Polishing")
+@stored
 class PrimalDual(State, frozen=True):
     point: Vector
     potential: Vector
@@ -50,12 +50,11 @@ class BarycenterSteps(PeerTask, frozen=True):
     iterations: Count
     cooling_steps: CountOrZero
     least: Fraction = 0.0
-    fitted: bool = False  # to the cost; otherwise the first release's schedule
 
     def converse(self, site: Site, state: Any, *vectors: Vector) -> Swaps[tuple[Any, Vector]]:
         zeros, transport = np.zeros(site.space.size), site.oracle.need(Transport)
         s = state or Annealing(point=site.space.start(), potential=zeros, before=zeros)
-        schedule = fitted_schedule(transport.resolution) if self.fitted else FIRST_SCHEDULE
+        schedule = fitted_schedule(transport.resolution)
         for _ in range(self.iterations):
             site.calls += 1
             if isinstance(s, Annealing) and s.steps >= self.cooling_steps:
@@ -105,9 +104,9 @@ class BarycenterAuto(BarycenterMethod, frozen=True):
         return [Permit(BarycenterSteps), *CERTIFYING]
 
     def batch(self, state: BarycenterState, iterations: int) -> BarycenterSteps:
-        cooling_steps = (HORIZON if state.revision else 200) if state.size <= _SMALL else 1000
+        cooling_steps = HORIZON if state.size <= _SMALL else 1000
         least = self.accelerated(state)
-        return BarycenterSteps(iterations, cooling_steps, least, fitted=bool(state.revision))
+        return BarycenterSteps(iterations, cooling_steps, least)
 
     def parameters(self, state: BarycenterState) -> dict[str, Any]:
         return {"cooling_steps": self.batch(state, 1).cooling_steps}

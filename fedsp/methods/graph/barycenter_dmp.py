@@ -20,7 +20,7 @@ from fedsp.records import Count, Fraction, Positive, State, stored
 from fedsp.vectors import Matrix, Vector
 
 
-@stored("Saddle")
+@stored
 class Saddle(State, frozen=True):
     log_plan: Matrix  # p
     log_x: Vector
@@ -29,7 +29,7 @@ class Saddle(State, frozen=True):
     multiplier: Vector  # z
 
 
-@stored("Averaging")
+@stored
 class TransportState(State, frozen=True):
     point: Vector  # the half-step x: the last, or the mean of them all
     potential: Vector  # likewise Wz, which bounds the optimum from below
@@ -92,10 +92,6 @@ class BarycenterDMP(BarycenterMethod, frozen=True):
     def permits(self, shape: Shape) -> list[Permit]:
         return [Permit(TransportSteps), *CERTIFYING]
 
-    def _output(self, s: BarycenterState) -> str:
-        """The first release's sites know only the average."""
-        return self.output or ("last" if s.revision else "average")
-
     def _alpha(self, s: BarycenterState) -> float:
         root = math.sqrt(2 * s.size * math.log(max(s.size, 2)))
         return self.step or self.spectral_gap(s) / (16 * s.sites * root)
@@ -110,8 +106,8 @@ class BarycenterDMP(BarycenterMethod, frozen=True):
             dual_step=2 * scaled * n,
             multiplier_step=8 * scaled * n / self.spectral_gap(state) ** 2,
             least=self.accelerated(state),
-            last=self._output(state) == "last",
+            last=self.output != "average",
         )
 
     def parameters(self, state: BarycenterState) -> dict[str, Any]:
-        return {"step": self._alpha(state), "output": self._output(state)}
+        return {"step": self._alpha(state), "output": self.output or "last"}

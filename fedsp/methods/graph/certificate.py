@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 import numpy as np
 from msgspec.structs import replace
 
-from fedsp.errors import InputError
 from fedsp.geometry.transport import Transport
 from fedsp.methods.base import (
     Certified,
@@ -59,13 +58,12 @@ class TransportCost(Task, frozen=True):
 CERTIFYING = Permit(OfferBound), Permit(TransportCost)
 
 
-@stored("Swapped")
+@stored
 class BarycenterState(State, frozen=True):
     rounds: int
     size: int
     sites: int
     least: float
-    revision: int = 0  # of the steps: 0 if the run began in the first release, or beside it
 
 
 class BarycenterMethod(Method[BarycenterState], frozen=True):
@@ -89,13 +87,9 @@ class BarycenterMethod(Method[BarycenterState], frozen=True):
         yield from ()
         assert context.network is not None
         _, least = context.network.gossip(context.weights)
-        size, revision = context.space.size, int(not context.lacking("fitted annealing"))
-        return BarycenterState(0, size, context.sites, least, revision)
+        return BarycenterState(0, context.space.size, context.sites, least)
 
     def advance(self, context: Context, state: BarycenterState) -> Exchanges[BarycenterState]:
-        if state.revision and context.lacking("fitted annealing"):
-            remark = context.upgrade_remark("this run began with newer steps", "fitted annealing")
-            raise InputError(f"{remark.text}; upgrade")
         swaps = self.products * chebyshev_degree(self.accelerated(state))
         iterations = context.fit(max(1, batch_rounds(state.rounds) // swaps), swaps)
         rounds = iterations * swaps

@@ -22,7 +22,7 @@ from fedsp.records import Count, Positive, Probability, State, stored
 from fedsp.vectors import Vector, norm
 
 
-@stored("Copy")
+@stored
 class Replica(State, frozen=True):
     point: Vector
     theta: Vector  # zᵢ, in mirror coordinates
@@ -80,7 +80,7 @@ class MirrorSteps(PeerTask, frozen=True):
         return s, np.array([slope])
 
 
-@stored("Referee")
+@stored
 class ConsensusState(State, frozen=True):
     """The server's state in a graph. The iterates are at the sites."""
 

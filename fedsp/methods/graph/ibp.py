@@ -18,7 +18,7 @@ from fedsp.records import Positive, State, stored
 from fedsp.vectors import Vector
 
 
-@stored("Scaling")
+@stored
 class Scaling(State, frozen=True):
     point: Vector  # the plan's marginal
     log_point: Vector
@@ -41,7 +41,7 @@ class BregmanStep(Task, frozen=True):
         return Scaling(np.exp(logs), logs, potential), logs
 
 
-@stored("IbpState")
+@stored
 class IbpState(BarycenterState, frozen=True):
     log_mean: Vector | None = None
 

@@ -19,6 +19,7 @@ from fedsp.methods.base import (
     Permit,
     Poll,
     Request,
+    Restart,
     Swap,
     Swaps,
 )
@@ -30,11 +31,10 @@ from fedsp.methods.shapes import Shape
 from fedsp.methods.site import Site
 from fedsp.methods.solvers.loop import Search, SearchState
 from fedsp.records import State, stored
-from fedsp.releases import Restart
 from fedsp.vectors import Indices, Vector
 
 
-@stored("RootState")
+@stored
 class RootState(State, frozen=True):
     point: Vector  # the point with the least residual so far
     residual: float
@@ -78,7 +78,7 @@ class Relay(PeerTask, frozen=True):
         return total
 
 
-@stored("Tree")
+@stored
 class Tree(State, frozen=True):
     root: int
     parents: Indices

@@ -16,7 +16,7 @@ from fedsp.records import Positive, State, stored
 from fedsp.vectors import Vector, dot
 
 
-@stored("DmState")
+@stored
 class DmState(State, frozen=True):
     point: Vector  # the last z, or the a-weighted mean of them all
     anchor: Vector  # v

@@ -56,7 +56,7 @@ def _active_rows(region: Polyhedron, v: Vector) -> Matrix:
     return np.concatenate([bounds, np.column_stack(general)[at_rows != 0]])
 
 
-@stored("Walls")
+@stored
 class KnownConstraints(State, frozen=True):
     """Constraints that players have named: a matrix of rows (normal, limit, kind) per player."""
 

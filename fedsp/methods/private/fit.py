@@ -43,7 +43,7 @@ _SHRUNK = (
 )
 
 
-@stored("Whitened")
+@stored
 class Whitened(State, frozen=True):
     whitening: Matrix
     typical: float  # the length of a whitened row
@@ -194,17 +194,15 @@ def _next_step(context: Context, s: Whitened, noise: float) -> _Step:
         radius = tuning.radius_for(bounds.rows**-0.5, mean_noise, 1.0)
         caveat = "the noise made this fit clip large errors, so it is biased if they are skewed"
         return _Step(PrivateGradient, radius, curvature, caveat=caveat if radius < 2 else "")
-    is_weighted = not context.lacking("PrivateWeightedGradient")
     chances = tuning.chances_at(s.x.reshape(bounds.width, -1), s.gram)
-    least = tuning.LEAST_RADIUS if is_weighted else tuning.LEAST_CLIPPING_RADIUS
+    least = tuning.LEAST_RADIUS
     radius = tuning.radius_for(math.sqrt(chances.curvature / bounds.rows), mean_noise, least)
     weight, damping = chances.weight(radius), tuning.damping(radius * noise, s.typical)
     penalty = form.l2 * float((s.whitening**2).sum(axis=0).max())
     # Half of Newton's step, as momentum doubles it
     curvature = max(2 * chances.curvature * weight, penalty)
     caveat = _SHRUNK if damping > _NOTICEABLE_DAMPING * curvature else ""
-    task = PrivateWeightedGradient if is_weighted else PrivateGradient
-    return _Step(task, radius, curvature, weight, damping, caveat)
+    return _Step(PrivateWeightedGradient, radius, curvature, weight, damping, caveat)
 
 
 def _form(context: Context) -> WorstOf:

@@ -11,7 +11,6 @@ import numpy as np
 from fedsp.vectors import Matrix, Vector
 
 LEAST_RADIUS = 0.5  # at which nearly every row is scaled down, so that less would gain nothing
-LEAST_CLIPPING_RADIUS = 1.5  # where a row is cut by its own error, less biases the fit
 _LARGEST_RADIUS = 8.0
 _NOISE_OVER_SAMPLING = 0.3  # a wider radius may add this share of a standard error
 _SCORE_NOISE = 0.2  # the most that one step's noise may move a typical row's log odds

@@ -39,8 +39,8 @@ _EXACT, _SMALL = 1e-14, 1e-5  # errors that are rounding: always, and if they no
 _STAGE_TOLERANCE, _STAGE_ROUNDS = 1e-5, 40
 
 
-@stored("LikelihoodSearch")
-class NewtonState(State, frozen=True):
+@stored
+class LikelihoodSearch(State, frozen=True):
     point: Vector  # the next to try
     last: Vector | None = None  # the last that was accepted
     objective: float = np.inf  # there; infinite if the variances have changed since
@@ -54,7 +54,7 @@ class NewtonState(State, frozen=True):
     is_stalled: bool = False
 
 
-class LikelihoodNewton(Method[NewtonState], frozen=True):
+class LikelihoodNewton(Method[LikelihoodSearch], frozen=True):
     estimates_error, evaluates = True, False
     curvature: ClassVar[bool] = True
 
@@ -65,13 +65,13 @@ class LikelihoodNewton(Method[NewtonState], frozen=True):
     def permits(self, shape: Shape) -> list[Permit]:
         return [Permit(ProfileLoss, curvature=True)]
 
-    def start(self, context: Context) -> Exchanges[NewtonState]:
+    def start(self, context: Context) -> Exchanges[LikelihoodSearch]:
         z, form = context.space.start().copy(), _form(context)
         if context.space.origin is None:
             z[: form.size] = form.start
-        return self.advance(context, NewtonState(point=z))
+        return self.advance(context, LikelihoodSearch(point=z))
 
-    def advance(self, context: Context, state: NewtonState) -> Exchanges[NewtonState]:
+    def advance(self, context: Context, state: LikelihoodSearch) -> Exchanges[LikelihoodSearch]:
         form = _form(context)
         task, everyone = ProfileLoss(form.effects), dict.fromkeys(range(context.sites), 1.0)
         total = yield Request(task, (state.point,), task.layout(form).size, everyone)
@@ -80,12 +80,12 @@ class LikelihoodNewton(Method[NewtonState], frozen=True):
             yield measured
         return state
 
-    def knows_error(self, state: NewtonState) -> bool:
+    def knows_error(self, state: LikelihoodSearch) -> bool:
         return True
 
     def confirm(
-        self, context: Context, state: NewtonState, found: Measured
-    ) -> Exchanges[tuple[NewtonState, Verdict]]:
+        self, context: Context, state: LikelihoodSearch, found: Measured
+    ) -> Exchanges[tuple[LikelihoodSearch, Verdict]]:
         yield from ()
         form = _form(context)
         if form.has_classes and not form.is_penalised and state.objective < _PERFECT * form.rows:
@@ -99,8 +99,8 @@ def _form(context: Context) -> Likelihood:
 
 
 def newton_step(
-    form: Likelihood, s: NewtonState, total: Vector
-) -> tuple[NewtonState, Measured | None]:
+    form: Likelihood, s: LikelihoodSearch, total: Vector
+) -> tuple[LikelihoodSearch, Measured | None]:
     """From the sum of the replies at `s.point`. A point that is rejected is not measured."""
     z, sums = s.point, ProfileLoss(form.effects).layout(form).unpack(total)
     model = None if sums["overflowed"] > 0.5 else Expansion(form, z, sums)
@@ -134,17 +134,19 @@ def newton_step(
     ), Measured(z, residual, value)
 
 
-def _shortened(form: Likelihood, s: NewtonState) -> NewtonState:
+def _shortened(form: Likelihood, s: LikelihoodSearch) -> LikelihoodSearch:
     if s.plain_point is not None:
         return replace(s, point=s.plain_point, plain_point=None, stretch_wait=_STRETCH_WAIT)
     if s.last is not None:
         return replace(s, point=s.last + (s.point - s.last) / 4)
     if np.array_equal(s.point[: form.size], form.start):
         raise DivergenceError("the loss overflows at the start; rescale the target or the offset")
-    return NewtonState(point=np.append(form.start, 0 * s.point[form.size :]))
+    return LikelihoodSearch(point=np.append(form.start, 0 * s.point[form.size :]))
 
 
-def _tuned(model: Expansion, s: NewtonState, step: Vector) -> tuple[NewtonState, Vector, Vector]:
+def _tuned(
+    model: Expansion, s: LikelihoodSearch, step: Vector
+) -> tuple[LikelihoodSearch, Vector, Vector]:
     """The change in the variances' logarithms, and the further step in x that it calls for."""
     z, form = s.point, model.form
     plain, newton, moves = variance_steps(model, z, step, radius := s.radius)
@@ -162,7 +164,7 @@ def _tuned(model: Expansion, s: NewtonState, step: Vector) -> tuple[NewtonState,
     return s, change, shift
 
 
-def _stretch(model: Expansion, s: NewtonState, step: Vector) -> Vector:
+def _stretch(model: Expansion, s: LikelihoodSearch, step: Vector) -> Vector:
     """Where a category's outcomes are all alike, Newton would gain only a factor of e a round."""
     extra, free = np.zeros(step.size), model.free
     if s.hessian is None or s.last is None or s.stretch_wait or not s.hessian.size:
@@ -183,7 +185,7 @@ def _stretch(model: Expansion, s: NewtonState, step: Vector) -> Vector:
 def ridge_fit(form: Likelihood, ask: Callable[[Vector], Exchanges[Vector]]) -> Exchanges[Vector]:
     """One model for all the rows that `ask` covers, with a penalty tuned in the same way."""
     form = replace(form, effects="none", is_penalised=True)
-    s = NewtonState(point=np.append(form.start, np.zeros(3)))
+    s = LikelihoodSearch(point=np.append(form.start, np.zeros(3)))
     for _ in range(_STAGE_ROUNDS):
         s, _ = newton_step(form, s, (yield from ask(s.point)))
         if s.error < _STAGE_TOLERANCE:

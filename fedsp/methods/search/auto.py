@@ -7,8 +7,18 @@ from typing import Any, Literal
 import numpy as np
 from msgspec.structs import replace
 
-from fedsp.errors import InputError
-from fedsp.methods.base import Context, Exchanges, Measured, Method, Permit, Remark, Task, Verdict
+from fedsp.errors import InputError, listed
+from fedsp.methods.base import (
+    Context,
+    Exchanges,
+    Measured,
+    Method,
+    Permit,
+    Remark,
+    Restart,
+    Task,
+    Verdict,
+)
 from fedsp.methods.derivatives.linearise import (
     Dependence,
     Linearise,
@@ -37,7 +47,6 @@ from fedsp.methods.solvers.model import CurvedModel, SafeModel
 from fedsp.methods.solvers.secants import SecantModel
 from fedsp.methods.solvers.slopes import Scale, scale_from
 from fedsp.records import State, stored
-from fedsp.releases import Restart
 from fedsp.vectors import Vector
 
 _EPISODES = 3  # of curvature
@@ -54,7 +63,7 @@ _JUMPS = Remark(
 )
 
 
-@stored("Course")
+@stored
 class AutoState(State, frozen=True):
     point: Vector  # the best so far
     search: SearchState
@@ -87,7 +96,7 @@ class Auto(Method[AutoState], frozen=True):
         if isinstance(s, Restart):
             s = yield from self._first_state(context, s.point)
         if context.lacking("Linearise") and (s.episodes or s.search.is_curved or not s.is_scaled):
-            s = yield from self._first_state(context, s.point)  # a site went back to an old release
+            s = yield from self._first_state(context, s.point)  # a smaller client took over
         is_stalled = s.search.phase == "safe" and s.episodes == _EPISODES
         if s.steps >= s.curvature_at or (
             is_stalled and policy.has_earned_a_round(context, s.steps)
@@ -145,9 +154,9 @@ class Auto(Method[AutoState], frozen=True):
             z = yield from starting_point(context)
         if obstacle and self.curvature is True:
             raise InputError(f"method.curvature cannot be true, because {obstacle}; remove it")
-        if context.lacking("Linearise") and self.curvature:
-            yield context.upgrade_remark("auto ran without curvature", "Linearise")
-        is_scaled = bool(context.lacking("Linearise")) or context.has_players
+        if (lacking := context.lacking("Linearise")) and self.curvature:
+            yield Remark(f"auto ran without curvature, which {listed(lacking)} cannot give")
+        is_scaled = bool(lacking) or context.has_players
         search = _search(context, None).begin(z, context.space.units())
         s = AutoState(z, search, is_scaled=is_scaled, past=np.abs(z))
         if obstacle or not self.curvature:

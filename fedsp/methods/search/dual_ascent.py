@@ -34,7 +34,7 @@ _KEPT = (0.01, 0.1)  # the share of a weight that one step leaves: near the answ
 _DAMPING = 1e-10
 
 
-@stored("Foothold", curvature="bend", floors="cliffs")
+@stored
 class DualPoint(State, frozen=True):
     """The dual at q."""
 
@@ -51,7 +51,7 @@ class DualPoint(State, frozen=True):
         return float(self.losses.max() - self.q.dot(self.losses))
 
 
-@stored("Blend", dual="foothold")
+@stored
 class DualAscent(State, Estimates, frozen=True):
     point: Vector
     inner: NewtonStep | None = None  # at the point's q

@@ -30,7 +30,7 @@ _CENTRAL = 100.0  # how far a slack may stray from the central path
 _NO_WEIGHT, _BETTER = 1e-9, 1e-6  # such a weight, of a loss that is so much better, is 0
 
 
-@stored("NewtonStep")
+@stored
 class NewtonStep(State, frozen=True):
     """A Newton step in x, and what it promises."""
 
@@ -69,7 +69,7 @@ class NewtonStep(State, frozen=True):
         return Verdict(error, self.shrinkage < _FAST and not drift)
 
 
-@stored("Minimax")
+@stored
 class Minimax(State, Estimates, frozen=True):
     point: Vector
     descent: NewtonStep | None = None

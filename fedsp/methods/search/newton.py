@@ -45,7 +45,7 @@ _RETRY_DAMPING, _RETRY_FACTOR = 1e-6, 300.0  # where the linearised problem coul
 _CONTRACTION = 0.75
 
 
-@stored("Newton", constraints="walls", rejections="misses")
+@stored
 class Newton(State, Estimates, frozen=True):
     point: Vector  # where F is wanted next
     base: Tangent | None = None  # the last point that was accepted

@@ -27,7 +27,7 @@ def obstacle(context: Context, is_asked_for: bool) -> str:
     """Why curvature cannot be used, if it cannot."""
     limit = VARIABLES_IF_ASKED if is_asked_for else VARIABLES
     if context.lacking("Linearise"):
-        return "a site runs an older fedsp"
+        return "a site's client does not know the task Linearise"
     if context.form.jacobian_shows_rows:
         return "this problem's Jacobian holds the sites' rows"
     if context.space.size > limit:

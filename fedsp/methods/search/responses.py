@@ -30,7 +30,7 @@ _GROWTH_AT_KINKS = 2.0  # a move over the shortest
 _FAST_WEIGHT, _UNCOUPLED = 0.6, 1e-6  # λ over the coupling; or over the safe λ, if there is none
 
 
-@stored("Responses")
+@stored
 class Responses(State, Estimates, frozen=True):
     point: Vector  # what the players respond to next
     best: Vector  # a joint response, and so always feasible

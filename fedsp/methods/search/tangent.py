@@ -20,7 +20,7 @@ _SMALL = 1e-3  # of the start, or of 1; a smaller point says little of the sizes
 _OTHERS = 0.1  # an entry counts as at least this share of the others
 
 
-@stored("Tangent")
+@stored
 class Tangent(State, frozen=True):
     z: Vector
     value: Vector

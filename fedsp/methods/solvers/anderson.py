@@ -19,7 +19,7 @@ def affordable(memory: int, size: int, budget: int) -> int:
     return max(2, min(memory, size + 1, budget // (16 * size)))
 
 
-@stored("Anderson")
+@stored
 class Anderson(State, frozen=True):
     """Recent differences of the map's residual and of its image, scaled to unit residuals."""
 

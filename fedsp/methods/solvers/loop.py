@@ -24,7 +24,7 @@ _PATIENCE_GROWTH, _PATIENT_FAILURES = 1.3, 10  # with each failure, up to so man
 _SAFE_GROWTH, _COUNTED_FAILURES = 1.5, 60  # likewise, of a safe phase
 
 
-@stored("Watch", epoch="yardstick")
+@stored
 class StallCounter(State, frozen=True):
     """Counts the accelerated steps since the merit last halved."""
 
@@ -38,7 +38,7 @@ class StallCounter(State, frozen=True):
         return replace(self, waited=self.waited + 1)
 
 
-@stored("Detour")
+@stored
 class SafePhase(State, frozen=True):
     """A phase of safe steps."""
 
@@ -47,7 +47,7 @@ class SafePhase(State, frozen=True):
     trial: Trial | None = None
 
 
-@stored("Inquiry", safe_phase="detour", stall="watch")
+@stored
 class SearchState(State, frozen=True):
     model: Any
     origin: Vector

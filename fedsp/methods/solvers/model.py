@@ -36,7 +36,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     max_extrapolation: float  # in plain moves
 
 
-@stored("Setbacks", restarts="fresh_starts")
+@stored
 class Setbacks(State, frozen=True):
     """How often acceleration has failed. A model takes shorter steps as these grow."""
 
@@ -52,7 +52,7 @@ class ModelStatus(Struct, frozen=True):
     has_jump: bool = False  # the last step found that the server's own oracle jumps
 
 
-@stored("Trial")
+@stored
 class Trial(State, frozen=True):
     """The solution u of a local model, and an element of ∂ψ(u)."""
 

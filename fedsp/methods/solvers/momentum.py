@@ -12,7 +12,7 @@ from fedsp.vectors import Vector, norm
 _STAGNANT = 0.01  # a proposal over the plain move
 
 
-@stored("Momentum")
+@stored
 class Momentum(State, frozen=True):
     anderson: Anderson = Anderson()
     plain: Vector | None = None  # the T(z) that the last proposal was extrapolated from

@@ -20,7 +20,7 @@ MARGIN = 1.5  # of a safe λ over the coupling
 _EPOCH_SHARE = 0.3  # of all steps so far, between two restarts
 
 
-@stored("Safeguard")
+@stored
 class Safeguard(State, frozen=True):
     anchor: Vector
     weight: float  # λ, the inverse of the step

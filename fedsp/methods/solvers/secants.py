@@ -34,7 +34,7 @@ _BAD, _OVERSHOT = 3.0, 10.0  # a merit over the best
 _ALIKE = 1e-5  # the least coupling that is assumed, over the slope
 
 
-@stored("Tuning")
+@stored
 class Tuning(State, frozen=True):
     slope: float = 0.0  # of F
     share: float = 0.0  # θ
@@ -43,7 +43,7 @@ class Tuning(State, frozen=True):
     count: int = 0
 
 
-@stored("Secants", radius="reach", is_evaluated="is_spent")
+@stored
 class Secants(State, Estimates, frozen=True):
     point: Vector  # where F is wanted next
     scale: Scale

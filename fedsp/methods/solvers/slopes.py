@@ -20,14 +20,14 @@ _FEWEST_SAMPLED, _MOST_SAMPLED = 30, 10_000
 _DECILES, _UNEVEN_VALUES = (0.1, 0.9), 100.0
 
 
-@stored("Sample")
+@stored
 class Sample(State, frozen=True):
     z: Vector
     value: Vector
     own: Vector | None
 
 
-@stored("Slopes")
+@stored
 class Slopes(State, frozen=True):
     products: Matrix | None = None  # a row per step of unit length: ‖ΔF‖², ⟨ΔF, ΔF₁⟩, ‖ΔF₁‖²
     squares: Vector | float = 0.0  # the sum of ΔF², entry by entry

@@ -28,7 +28,7 @@ def try_step(ask: Evaluator, known: Vector, value: Vector, z: Vector) -> Exchang
     return found if found is not None or can_shorten(known, z) else (yield from ask(z, False))
 
 
-@stored("Reach", steep_slope="wall")
+@stored
 class TrustRadius(State, frozen=True):
     length: float = math.inf  # of a step in any one variable, once F has steepened
     steep_slope: float = 0.0  # what the last step met, if it was rejected for that

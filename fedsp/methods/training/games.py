@@ -24,7 +24,7 @@ _DECAY = 100  # steps, after which a given step falls as 1/√steps
 _AVERAGED = 4
 
 
-@stored("Playing")
+@stored
 class Playing(State, frozen=True):
     point: Vector  # where the sites are asked next
     anchor: Vector

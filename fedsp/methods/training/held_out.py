@@ -28,7 +28,6 @@ class ScoreNetwork(Task, frozen=True):
     discloses = "its held-out loss, accuracy and metrics, as the training goes"
     summed = "plainly"
     validation: bool = False
-    by_mass: bool = False  # the second release knows neither this nor the other fields
     metrics: CountOrZero = 0
 
     @property
@@ -37,8 +36,10 @@ class ScoreNetwork(Task, frozen=True):
 
     @property
     def layout(self) -> Layout:
-        more: dict[str, Any] = {"mass": (), "metrics": self.metrics, "metric_rows": self.metrics}
-        return Layout(rows=(), loss=(), hits=(), guesses=(), **(more if self.by_mass else {}))
+        count = self.metrics
+        return Layout(
+            rows=(), loss=(), hits=(), guesses=(), mass=(), metrics=count, metric_rows=count
+        )
 
     def channels(self, form: Form, count: int) -> Channels | None:
         stop = form.training.trainable if form.training else None
@@ -48,7 +49,7 @@ class ScoreNetwork(Task, frozen=True):
         (x,) = vectors
         part: HeldOut = "validation" if self.validation else "test"
         score = site.oracle.need(NetworkGradients).score(x, part, self.metrics > 0)
-        if not math.isfinite(score.loss) and (self.validation or not self.by_mass):
+        if not math.isfinite(score.loss) and self.validation:
             raise UndefinedError(f"its loss on the {part} rows is NaN or infinite")
         return state, self.packed(score if score.rows >= site.least_terms else Score())
 
@@ -57,8 +58,6 @@ class ScoreNetwork(Task, frozen=True):
         if not math.isfinite(score.loss):
             score = score._replace(mass=0.0, loss=0.0)
         sums = {"rows": score.rows, "hits": score.hits, "guesses": score.guesses}
-        if not self.by_mass:
-            return self.layout.pack(loss=score.loss * (score.rows / (score.mass or 1)), **sums)
         values = np.array(list(score.metrics.values()) or [np.nan] * self.metrics)
         rows = score.rows * np.isfinite(values)
         weighted = rows * np.where(rows, values, 0)
@@ -68,14 +67,8 @@ class ScoreNetwork(Task, frozen=True):
 
     def mean_loss(self, reply: Vector) -> float | None:
         sums = self.layout.unpack(reply)
-        mass = sums["mass" if self.by_mass else "rows"]
+        mass = sums["mass"]
         return float(sums["loss"] / mass) if mass else None
-
-
-def scoring_task(context: Context, part: HeldOut, metrics: int = 0) -> ScoreNetwork:
-    if context.lacking("ScoreNetwork.by_mass"):
-        return ScoreNetwork()
-    return ScoreNetwork(part == "validation", True, metrics)
 
 
 def review(
@@ -92,7 +85,7 @@ def review(
     elif part == "test":  # a curve must not use up the queries that the training needs
         is_due &= context.queries_left > settings.local_steps * context.rounds_left + 2
     if rows and is_due and context.privacy is None:
-        task = scoring_task(context, part)
+        task = ScoreNetwork(part == "validation")
         loss = task.mean_loss((yield add_up(context, task, (x,), task.layout.size)))
         if loss is not None:
             yield Scored(x, loss, part)

@@ -27,7 +27,7 @@ _Q_STEP = 0.008
 _AVERAGED = 10  # the answer is a mean over about the last tenth of the points
 
 
-@stored("Learning")
+@stored
 class Learning(State, frozen=True):
     point: Vector32  # where the sites are asked next
     mean: Vector32  # of the recent points at which every site's loss was finite: the answer

@@ -3,19 +3,24 @@
 The answer is the saddle point of the Lagrangian: each plan minimises its cost + price·use.
 """
 
+from collections.abc import Mapping
 from typing import Annotated
 
 import numpy as np
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 
 from fedsp import limits
-from fedsp.data.schema import Schema
+from fedsp.data.options import DataOptions
+from fedsp.data.schema import Profile, Schema
 from fedsp.errors import quoted
 from fedsp.geometry.sets import Box
 from fedsp.geometry.space import Block
+from fedsp.methods.base import Exchanges, Request
 from fedsp.problems.allocation.findings import PRICE, TOTAL, AllocationReporter
 from fedsp.problems.allocation.site_data import AgentData
 from fedsp.problems.base import Problem
+from fedsp.problems.tables.tabular import Summarise
 from fedsp.records import Finite
 
 Bound = Finite | tuple[Finite | None, ...] | None
@@ -87,6 +92,17 @@ class Allocation(Problem, frozen=True, kw_only=True):
                 raise ValueError(
                     f"the result needs the name {quoted(taken)} for {quoted(name)}; rename one"
                 )
+
+    def agree(self, profiles: Mapping[str, Profile], options: DataOptions) -> Schema:
+        return Schema(counts_users=any(p.avoids_being_alone for p in profiles.values()))
+
+    def agreement(self, schema: Schema, options: DataOptions, sites: int) -> Exchanges[Schema]:
+        """The one array is the number of agents that can use each entry."""
+        if not schema.counts_users:
+            return schema
+        everyone = dict.fromkeys(range(sites), 1.0)
+        users = yield Request(Summarise(schema), (), sum(self.sizes.values()), everyone)
+        return replace(schema, arrays=(users,))
 
     def blocks(self, schema: Schema, sites: int) -> list[Block]:
         totals = [Block(name, each.entries, each.box) for name, each in self.resources.items()]

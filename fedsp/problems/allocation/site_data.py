@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fedsp.data.schema import Profile, Schema
-from fedsp.errors import InputError, listed
+from fedsp.errors import InputError, ProtocolError, listed, quoted, suggestion
 from fedsp.methods.allocation.planner import Planner, Query
 from fedsp.methods.allocation.resources import Resources
 from fedsp.methods.allocation.tasks import AgentPlan, regret
@@ -58,9 +58,22 @@ class AgentData(SiteData["Allocation"]):
     has_own_result = True
 
     def load(self, source: Source) -> Profile:
-        self.planner = planner_of(made(source, self.place.seed), self.problem.sizes)
+        agent = made(source, self.place.seed)
+        sizes = self.problem.sizes
+        self.planner = planner_of(agent, sizes)
         self.arrays = self.planner.numbers
-        return Profile()
+        public = list(getattr(agent, "public", ()))
+        if unknown := [str(name) for name in public if name not in sizes]:
+            hint = suggestion(unknown[0], sizes)
+            raise InputError(
+                f"its `public` names {quoted(unknown[0])}, which is no resource; {hint}"
+            )
+        is_public = np.repeat([name in public for name in sizes], list(sizes.values()))
+        self._is_private = self.planner.is_used & ~is_public & self.place.has_own_owner
+        return Profile(avoids_being_alone=bool(self._is_private.any()))
+
+    def summarise(self, schema: Schema, groups: bool) -> Vector:
+        return self.planner.is_used.astype(float)
 
     def describe(self) -> str:
         return f"{self.planner.describe()} It uses {listed(self._used)}."
@@ -69,7 +82,22 @@ class AgentData(SiteData["Allocation"]):
         return digest(*self.arrays, *self._used), 0
 
     def oracle(self, schema: Schema, place: Place) -> SiteOracle:
+        if schema.arrays:
+            self._require_company(schema.arrays[0])
         return SiteOracle(no_value, self.planner)
+
+    def _require_company(self, users: Vector) -> None:
+        """Raise if the total of some entry would be this agent's own use."""
+        sizes = self.problem.sizes
+        if users.size != self._is_private.size:
+            raise ProtocolError("sent a wrong number of counts of users")
+        owners = np.repeat(list(sizes), list(sizes.values()))
+        if alone := list(dict.fromkeys(owners[self._is_private & (users < 1.5)].tolist())):
+            raise InputError(
+                f"no other agent uses some entry of {listed(list(map(quoted, alone)))}, so its"
+                " total would be this agent's own use; add an agent that does, or have this one"
+                f" consent with Agent(..., public={alone})"
+            )
 
     @property
     def _used(self) -> list[str]:

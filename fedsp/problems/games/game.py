@@ -50,8 +50,6 @@ class PlayerData(SiteData[G]):
         return self.problem.split == "players"
 
     def own_result(self, site: Site, name: str, told: Result, extras: Extras) -> Result | None:
-        if not extras:  # the server is of the first release
-            return None
         (z,), gain = extras, deviation_bound(site, extras[0])
         if gain is not None and (shared := self.problem.constraints(self.place.sites)):
             gain += abs(float(z[shared.size :] @ shared.slack(z)))  # it may also use up the slack

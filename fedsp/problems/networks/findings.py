@@ -11,7 +11,7 @@ from fedsp.data.schema import Schema
 from fedsp.errors import number
 from fedsp.methods.base import Exchanges, Poll
 from fedsp.methods.capabilities import HeldOut
-from fedsp.methods.training.held_out import ScoreNetwork, scoring_task
+from fedsp.methods.training.held_out import ScoreNetwork
 from fedsp.methods.training.tasks import add_up
 from fedsp.problems.base import Arrays, Reporter, ReportInput, StageInput, StageOutput
 from fedsp.problems.findings import Findings, Section, TextTable
@@ -73,7 +73,7 @@ def _evaluation(run: StageInput) -> Exchanges[StageOutput]:
     for part, scope in SCOPES.items():
         if not (schema.held_out if part == "test" else schema.validation_rows):
             continue
-        task, replies = scoring_task(context, part, len(schema.metrics)), list[Vector]()
+        task, replies = ScoreNetwork(part == "validation", len(schema.metrics)), list[Vector]()
         if context.masked:
             total = yield add_up(context, task, (run.point,), task.layout.size)
         else:

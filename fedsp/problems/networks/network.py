@@ -21,7 +21,6 @@ from fedsp.problems.networks.findings import NetworkReporter
 from fedsp.problems.networks.site_data import NO_MEAN, LearnerData, in_use
 from fedsp.problems.tables.tabular import Summarise
 from fedsp.records import Fraction
-from fedsp.releases import sites_lacking, too_old
 from fedsp.vectors import Vector
 
 
@@ -36,26 +35,16 @@ class Network(Problem, frozen=True):
         for site, profile in profiles.items():
             if fault := _difference(profile.tensors, first.tensors, site, first_site):
                 raise InputError(f"the modules differ: {fault}; build them alike")
-        revisions = {site: profile.revision for site, profile in profiles.items()}
-        old, cautions = sites_lacking("ScoreNetwork.by_mass", revisions), []
-        validation_rows = sum(profile.validation_rows for profile in profiles.values())
-        if old and validation_rows:
-            raise InputError(too_old(old[0], "is in a job with `validation`", "score it"))
-        weighs_rows = any(profile.weighs_rows for profile in profiles.values())
-        if old and weighs_rows:
-            cautions.append(
-                "the loss weighs or ignores targets, and its pooled mean needs a newer fedsp at"
-                f" {listed(old)}"
-            )
+        cautions = []
         if doubted := [site for site, profile in profiles.items() if profile.loss_is_no_mean]:
             cautions.append(f"at {listed(doubted)}, {NO_MEAN}")
         return Schema(
             rows=sum(profile.rows for profile in profiles.values()),
             held_out=sum(profile.held_out for profile in profiles.values()),
             tensors=tuple(tensor for tensor in first.tensors if tensor.kind != "frozen"),
-            validation_rows=validation_rows,
-            metrics=() if old else _metrics(profiles),
-            weighs_rows=weighs_rows and not old,
+            validation_rows=sum(profile.validation_rows for profile in profiles.values()),
+            metrics=_metrics(profiles),
+            weighs_rows=any(profile.weighs_rows for profile in profiles.values()),
             cautions=tuple(cautions),
         )
 

@@ -68,8 +68,8 @@ class LearnerData(SiteData[Any]):
             log.warning(NO_MEAN)
         return found.row_mass, found.is_unknown
 
-    def require_rows(self, least: int, sends_figures: bool) -> None:
-        super().require_rows(least, sends_figures)
+    def require_rows(self, least: int) -> None:
+        super().require_rows(least)
         if 0 < (rows := self.profile.validation_rows) < least:
             raise too_few_rows(least, f"it has {rows:,} rows to validate on", "give it more")
 
@@ -103,7 +103,7 @@ class LearnerData(SiteData[Any]):
     def own_result(self, site: Site, name: str, told: Result, extras: Extras) -> Result | None:
         x = np.concatenate([array.ravel() for array in told.solution.values()])
         x, evaluation = x[: site.space.size].astype(np.float32), dict(told.evaluation or {})
-        task = ScoreNetwork(by_mass=True, metrics=len(self.profile.metrics))
+        task = ScoreNetwork(metrics=len(self.profile.metrics))
         for part, scope in SCOPES.items():
             if (score := self.network.score(x, part, True)).rows:
                 own = figures(task, task.packed(score), self.profile.metrics)

@@ -25,18 +25,19 @@ def binned(scores: Vector, expected: Vector, seen: Vector, min_rows: int) -> Mat
     return np.transpose([np.bincount(bins, part, BINS) for part in parts])
 
 
-def calibration_points(bins: Matrix, shift: float) -> list[dict[str, float]]:
+def calibration_points(bins: Matrix, shift: float, min_rows: int = 1) -> list[dict[str, float]]:
     """Up to ten groups of about equal size, from the lowest scores to the highest."""
-    counts, points = np.rint(bins[:, 0]), []
-    groups = np.clip(counts.sum() // _ROWS_IN_A_POINT, 1, _POINTS)
-    places = (counts.cumsum() - counts / 2) * groups // max(counts.sum(), 1)
+    counts = np.rint(bins[:, 0])
+    count = np.clip(counts.sum() // _ROWS_IN_A_POINT, 1, _POINTS)
+    places = (counts.cumsum() - counts / 2) * count // max(counts.sum(), 1)
+    groups: list[Vector] = []
     for place in np.unique(places[counts > 0]):
-        rows, expected, seen = bins[places == place].sum(axis=0).tolist()
-        points.append(
-            {
-                "rows": round(rows),
-                "predicted": expected / rows + shift,
-                "observed": seen / rows + shift,
-            }
-        )
-    return points
+        sums = bins[places == place].sum(axis=0)
+        # Beside a crowded bin, a group may be left with a few rows.
+        if groups and min(sums[0], groups[-1][0]) < min_rows - 0.5:
+            sums += groups.pop()
+        groups.append(sums)
+    return [
+        {"rows": round(rows), "predicted": expected / rows + shift, "observed": seen / rows + shift}
+        for rows, expected, seen in np.reshape(groups, (-1, 3)).tolist()
+    ]

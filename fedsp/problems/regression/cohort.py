@@ -1,4 +1,7 @@
-"""The stage that describes the rows: those read, excluded and fitted, and what they hold."""
+"""The stage that describes the rows: those read, excluded and fitted, and what they hold.
+
+A count that rests on too few rows is hidden, and so is any other from which it would follow.
+"""
 
 from typing import Any, NamedTuple
 
@@ -9,7 +12,7 @@ from fedsp.data.table import Table
 from fedsp.methods.base import Exchanges, Task
 from fedsp.methods.layout import Layout
 from fedsp.methods.site import Site
-from fedsp.problems.base import StageInput, StageOutput
+from fedsp.problems.base import RowGuard, StageInput, StageOutput
 from fedsp.problems.regression.design import RegressionDesign
 from fedsp.problems.regression.sums import gathered
 from fedsp.vectors import Vector
@@ -19,17 +22,32 @@ _ROUNDING = 1e-12
 
 class Exclusions(NamedTuple):
     read: int
-    by_filter: int
-    as_repeats: int
-    for_gaps: int
+    by_filter: int = 0
+    as_repeats: int = 0
+    for_gaps: int = 0
+    for_privacy: int = 0  # in small cells, or at random
+
+
+_REASONS = Exclusions._fields[1:]
+_EXCLUDED = [f"excluded_{reason}" for reason in _REASONS]
 
 
 def _layout(design: RegressionDesign) -> Layout:
-    """The last three are by encoded column, target last, about the schema's first array."""
+    """`present`, `sums` and `squares` are by encoded column, target last, about the means.
+
+    Where sites guard their rows, the last two have an entry for each reason to exclude and for
+    each column's missing values: such a site's count, and 1 if that is too small for it alone.
+    """
     width = design.schema.width + 1
-    counts = dict.fromkeys((*Exclusions._fields, "fitted"), ())
+    guarded = len(_REASONS) + width if design.schema.screening else 0
     return Layout(
-        **counts, classes=len(design.schema.labels), present=width, sums=width, squares=width
+        **dict.fromkeys((*Exclusions._fields, "fitted"), ()),
+        classes=len(design.schema.labels),
+        present=width,
+        sums=width,
+        squares=width,
+        guarded=guarded,
+        is_few=guarded,
     )
 
 
@@ -37,24 +55,35 @@ class Cohort(NamedTuple):
     design: RegressionDesign
     fitted: Table
     exclusions: Exclusions
+    guard: RowGuard
 
     def sums(self) -> Vector:
-        schema, table = self.design.schema, self.fitted
-        features, targets = raw_features(table, schema), raw_targets(table, schema)
+        schema = self.design.schema
+        features = raw_features(self.fitted, schema)
+        targets = raw_targets(self.fitted, schema)
         values = np.column_stack([features.toarray() if schema.sparse else features, targets])
         values -= schema.arrays[0]
         codes = range(len(schema.labels)) if schema.has_classes else (-1, 1)[: len(schema.labels)]
+        present = np.sum(~np.isnan(values), axis=0)
+        guarded = {}
+        if schema.screening and self.guard.min_rows > 1:
+            counts = np.append(self.exclusions[1:], self.fitted.count - present)
+            is_few = (counts > 0) & (counts < self.guard.min_rows) & (not self.guard.is_pooled)
+            guarded = {"guarded": counts, "is_few": is_few}
         return _layout(self.design).pack(
             **self.exclusions._asdict(),
-            fitted=table.count,
+            **guarded,
+            fitted=self.fitted.count,
             classes=[np.sum(targets == code) for code in codes],
-            present=np.sum(~np.isnan(values), axis=0),
+            present=present,
             sums=np.nansum(values, axis=0),
             squares=np.nansum(values**2, axis=0),
         )
 
-    def described(self) -> dict[str, Any]:
-        return _described(self.design, self.sums())
+    def beside(self, overall: dict[str, Any], name: str) -> dict[str, Any]:
+        """The cohort for the site's own result: its part, and the totals that it may see."""
+        own = _described(self.design, self.sums(), 1)
+        return _without_small_rests(overall, own) | {"sites": {name: own}}
 
 
 class DescribeCohort(Task, frozen=True):
@@ -72,16 +101,43 @@ class DescribeCohort(Task, frozen=True):
 
 def cohort(run: StageInput, design: RegressionDesign) -> Exchanges[StageOutput]:
     total, by_site = yield from gathered(run, DescribeCohort(), (), _layout(design).size)
-    sites = {name: _described(design, reply) for name, reply in by_site.items()}
-    return StageOutput({"cohort": _described(design, total) | {"sites": sites}})
+    least = run.schema.min_rows
+    sites = {name: _described(design, reply, least) for name, reply in by_site.items()}
+    return StageOutput({"cohort": _described(design, total, least) | {"sites": sites}})
 
 
-def _described(design: RegressionDesign, reply: Vector) -> dict[str, Any]:
-    schema, parts = design.schema, _layout(design).unpack(reply)
+def _described(design: RegressionDesign, reply: Vector, least: int) -> dict[str, Any]:
+    schema = design.schema
+    parts = _layout(design).unpack(reply)
     read, *excluded, fitted = (round(float(parts[n])) for n in (*Exclusions._fields, "fitted"))
-    present, sums = np.rint(parts["present"]), parts["sums"]
-    totals, shift = sums + present * schema.arrays[0], sums / np.maximum(present, 1)
-    spreads = np.sqrt(np.maximum(parts["squares"] - shift * sums, 0) / np.maximum(present - 1, 1))
+    totals = parts["sums"] + np.rint(parts["present"]) * schema.arrays[0]
+    events = None
+    if design.columns.event is not None:
+        events = totals[design.columns.event]
+    elif len(schema.labels) == 2:
+        events = parts["classes"][1]
+    elif design.family.ratio and not schema.labels:
+        events = totals[-1]
+    described = {
+        "read": read,
+        "excluded": sum(excluded),
+        **dict(zip(_EXCLUDED, excluded, strict=True)),
+        "held_out": read - sum(excluded) - fitted,
+        "fitted": fitted,
+        "events": None if events is None else round(float(events)),
+        "columns": _columns(design, parts, totals, fitted),
+    }
+    return _with_few_hidden(described, design, parts, least) if least > 1 else described
+
+
+def _columns(
+    design: RegressionDesign, parts: dict[str, Vector], totals: Vector, fitted: int
+) -> dict[str, Any]:
+    schema = design.schema
+    present = np.rint(parts["present"])
+    shift = parts["sums"] / np.maximum(present, 1)
+    variation = np.maximum(parts["squares"] - shift * parts["sums"], 0)
+    spreads = np.sqrt(variation / np.maximum(present - 1, 1))
 
     def numbers(k: int) -> dict[str, Any]:
         mean = float(schema.arrays[0][k] + shift[k]) if present[k] else None
@@ -94,28 +150,59 @@ def _described(design: RegressionDesign, reply: Vector) -> dict[str, Any]:
         named = dict(zip(names, map(round, counts.tolist()), strict=False))
         return {"counts": named, "missing": fitted - sum(named.values())}
 
-    columns = {
-        schema.target: counted(schema.labels, parts["classes"]) if schema.labels else numbers(-1)
-    }
-    place = 0
-    for feature in schema.features:
+    target = counted(schema.labels, parts["classes"]) if schema.labels else numbers(-1)
+    columns = {schema.target: target}
+    for feature, place in zip(schema.features, _first_places(design), strict=False):
         columns[feature.name] = (
             counted(feature.levels, totals[place:]) if feature.levels else numbers(place)
         )
-        place += len(feature.levels) or 1
-    events = None
-    if design.columns.event is not None:
-        events = totals[design.columns.event]
-    elif len(schema.labels) == 2:
-        events = parts["classes"][1]
-    elif design.family.ratio and not schema.labels:
-        events = totals[-1]
-    return {
-        "read": read,
-        "excluded": sum(excluded),
-        **{f"excluded_{why}": n for why, n in zip(Exclusions._fields[1:], excluded, strict=True)},
-        "held_out": read - sum(excluded) - fitted,
-        "fitted": fitted,
-        "events": None if events is None else round(float(events)),
-        "columns": columns,
-    }
+    return columns
+
+
+def _first_places(design: RegressionDesign) -> list[int]:
+    """Of each feature among the encoded columns."""
+    return np.cumsum([0, *(len(f.levels) or 1 for f in design.schema.features)]).tolist()
+
+
+def _with_few_hidden(
+    described: dict[str, Any], design: RegressionDesign, parts: dict[str, Vector], least: int
+) -> dict[str, Any]:
+    """`few` lists the exclusions that are hidden for being few, and not for what they give away."""
+    counts = np.rint(parts["guarded"])
+    is_few = ((counts > 0) & (counts < least)) | (parts["is_few"] > 0.5)
+    # Were 0 shown, a hidden count would tell that someone fails the filter.
+    is_few[0] |= bool(design.options.filter) and counts[0] < least
+    few = [key for key, is_hidden in zip(_EXCLUDED, is_few, strict=False) if is_hidden]
+    hidden = [*few, "read", "excluded", "excluded_for_privacy"] if few else []
+    if described["excluded_for_privacy"]:  # the reasons would show how near an earlier job is
+        hidden = ["read", "excluded", *(key for key in _EXCLUDED if described[key] or key in few)]
+    for feature, place in zip(design.schema.features, _first_places(design), strict=False):
+        if is_few[len(_REASONS) + place]:
+            column = described["columns"][feature.name]
+            column |= {"missing": None, "few_missing": column["missing"] < least}
+            if levels := column.get("counts"):
+                levels[min(levels, key=levels.get)] = None
+    few = [key for key in few if described[key] < least]
+    return described | dict.fromkeys(hidden) | {"min_rows": least, "few": few}
+
+
+def _without_small_rests(overall: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    """Hide the totals that, less the site's own, would count a few rows of the other sites."""
+    least = overall.get("min_rows", 1)
+
+    def tells(total: int | None, part: int | None) -> bool:
+        return total is not None and part is not None and 0 < total - part < least
+
+    shown = overall | {"columns": dict(overall["columns"])}
+    if any(tells(overall.get(key), own[key]) for key in _EXCLUDED):
+        shown |= dict.fromkeys(("read", "excluded", *_EXCLUDED))
+    if tells(overall["events"], own["events"]):
+        shown["events"] = None
+    for name, column in overall["columns"].items():
+        mine = own["columns"][name]
+        pairs = [(n, mine["counts"][level]) for level, n in column.get("counts", {}).items()]
+        if any(tells(*pair) for pair in [*pairs, (column["missing"], mine["missing"])]):
+            shown["columns"][name] = column | {"missing": None}
+            if "counts" in column:
+                shown["columns"][name]["counts"] = dict.fromkeys(column["counts"])
+    return shown

@@ -18,7 +18,7 @@ from fedsp.problems.regression.gains import gains
 from fedsp.problems.regression.report_gains import calibration_section, gain_lead, gain_section
 from fedsp.problems.regression.report_study import cohort_section, estimate_lead, estimate_section
 from fedsp.problems.tables.findings import NONE_HELD_OUT, TableReporter
-from fedsp.problems.tables.model import FORMAT, FittedModel, fitted
+from fedsp.problems.tables.model import FittedModel, fitted
 from fedsp.vectors import Vector
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ class RegressionReporter(TableReporter["Regression"]):
                 model, features=model.features[:-1], fill=model.fill and model.fill[:-1]
             )
         own = {"products": columns.products, "offsets": columns.offsets, "site": run.result.site}
-        return replace(model, format=FORMAT, **own)
+        return replace(model, **own)
 
     def files(self, run: ReportInput) -> dict[str, bytes]:
         model = self.model(run)

@@ -105,7 +105,9 @@ def gains(run: StageInput, design: RegressionDesign) -> Exchanges[StageOutput]:
     _add_gains({model: figures[model]["all"] for model in MODELS}, total, design.family)
     for name, reply in by_site.items():
         _add_gains({model: figures[model]["sites"][name] for model in MODELS}, reply, design.family)
-    points = calibration_points(_REPLY.unpack(total)["bins"], design.target_shift)
+    points = calibration_points(
+        _REPLY.unpack(total)["bins"], design.target_shift, run.schema.min_rows
+    )
     return StageOutput({"evaluation": figures, "calibration": points}, (pooled,))
 
 

@@ -1,6 +1,6 @@
 """The definition of `regression`. docs/regression.md states the model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,11 @@ from fedsp.data.agreement import agree_on_tables
 from fedsp.data.categories import union
 from fedsp.data.declared import declared_schema
 from fedsp.data.formula.frame import Analysis, inputs
-from fedsp.data.formula.products import require_width
+from fedsp.data.formula.products import model_columns, require_width
 from fedsp.data.formula.terms import label
 from fedsp.data.names import name_key
 from fedsp.data.options import DataOptions
-from fedsp.data.schema import Profile, Schema
+from fedsp.data.schema import Feature, Profile, Schema
 from fedsp.errors import InputError, quoted, suggestion
 from fedsp.geometry.form import Effects, Errors, Form, Likelihood
 from fedsp.geometry.space import Block
@@ -119,6 +119,16 @@ class Regression(Tabular, frozen=True):
         if not width + self.intercept:
             raise InputError("the model has no column that varies; check data.formula")
         return replace(schema, shape=(width,), held_out=sum(p.held_out for p in profiles.values()))
+
+    def crossed_columns(
+        self, features: Sequence[Feature], options: DataOptions
+    ) -> tuple[tuple[int, ...], ...]:
+        if not options.formula:
+            return ()
+        owners = [k for k, feature in enumerate(features) for _ in feature.levels or [""]]
+        products = model_columns(Analysis.of(options), features, None, True, False).products
+        crossed = (tuple(owners[k] for k in each.factors) for each in products if each.factors[1:])
+        return tuple(dict.fromkeys(crossed))
 
     def summaries(self, options: DataOptions) -> int:
         return 0 if options.columns else 2
@@ -233,8 +243,7 @@ def _agreed_by_target(profiles: Mapping[str, Profile], options: DataOptions) -> 
     if are_codes and not (labels in CLASS_CODES and all(p.labels for p in profiles.values())):
         return agree_on_tables({s: replace(p, labels=()) for s, p in profiles.items()}, options)
     many = (
-        len(union({site: p.labels for site, p in profiles.items()}, ())) > 2
-        and not options.negatives
+        len(union({site: p.labels for site, p in profiles.items()})) > 2 and not options.negatives
     )
     if many and (unlike := [site for site, profile in profiles.items() if not profile.labels]):
         raise InputError(

@@ -30,11 +30,13 @@ _SPLINES = (
     "A spline's parts make one curve together, and mean little apart; `fedsp predict` on rows that"
     " differ only in its variable gives that curve."
 )
+_NOT_SHOWN = "not shown"  # a count from which a small one would follow
 _COUNTS = {
     "read": "Rows read",
     "excluded_by_filter": "Excluded by the filter",
     "excluded_as_repeats": "Excluded as repeats",
     "excluded_for_gaps": "Excluded for missing values",
+    "excluded_for_privacy": "Left out to protect single rows",
     "held_out": "Held out",
     "fitted": "Rows fitted",
     "events": "Events",
@@ -48,7 +50,8 @@ def estimate_lead(result: Result, design: RegressionDesign, problem: "Regression
     lead = [_EFFECTS[problem.site_effects].format(own)]
     if cohort := result.cohort:
         events = "" if cohort["events"] is None else f", with {cohort['events']:,} events"
-        lead.append(f"Of {cohort['read']:,} rows, {cohort['fitted']:,} were fitted{events}.")
+        whole = "" if cohort["read"] is None else f"Of {cohort['read']:,} rows read, "
+        lead.append(f"{whole}{cohort['fitted']:,} rows were fitted{events}.")
     return lead
 
 
@@ -152,44 +155,75 @@ def cohort_section(result: Result, options: DataOptions) -> list[Section]:
         return []
     sites = cohort["sites"]
     scopes = [("All sites", cohort), *(sites.items() if len(sites) <= _SITE_COLUMNS else ())]
-    counts = {key: title for key, title in _COUNTS.items() if cohort[key] or key == "fitted"}
-    rows: list[Any] = [[title, *(each[key] for _, each in scopes)] for key, title in counts.items()]
+    counts = {key: title for key, title in _COUNTS.items() if _is_listed(cohort, key)}
+    rows: list[Any] = [
+        [title, *(_count(each, key) for _, each in scopes)] for key, title in counts.items()
+    ]
     for name, overall in cohort["columns"].items():
         spline = _SPLINE.fullmatch(name)
         if spline and (spline["kind"], spline["part"]) != ("rcs", "1"):  # the variable itself
             continue
-        by_scope = [each["columns"][name] for _, each in scopes]
         for level in overall.get("counts", ()):
-            rows.append([f"{name} = {level}", *(_share(c["counts"], level) for c in by_scope)])
+            rows.append(
+                [
+                    f"{name} = {level}",
+                    *(_share(e["columns"][name], level, e["fitted"]) for _, e in scopes),
+                ]
+            )
         if "mean" in overall:
             describe = _ones if _is_binary(overall, cohort["fitted"]) else _mean
             cells = [describe(each["columns"][name], each["fitted"]) for _, each in scopes]
             rows.append([spline["variable"] if spline else name, *cells])
-        if overall["missing"]:
-            rows.append([f"{name}: missing", *(column["missing"] for column in by_scope)])
+        if overall["missing"] != 0:
+            rows.append([f"{name}: missing", *(_missing(each, name) for _, each in scopes)])
     items: list[Any] = [TextTable(["", *(name for name, _ in scopes)], rows)]
     items.append("Of the fitted rows: counts (shares), and means (standard deviations).")
     if options.filter:
         items.append(f"The filter keeps the rows with {options.filter}")
     if len(sites) > _SITE_COLUMNS:
-        by_site = [[name, *map(each.get, counts)] for name, each in sites.items()]
+        by_site = [[name, *(_count(each, key) for key in counts)] for name, each in sites.items()]
         items.append(TextTable(["Site", *counts.values()], by_site))
     return [Section("The cohort", items)]
 
 
-def _share(counts: dict[str, int], level: str) -> str:
-    return f"{counts[level]:,} ({counts[level] / max(sum(counts.values()), 1):.0%})"
+def _is_listed(cohort: dict[str, Any], key: str) -> bool:
+    if key == "events":  # which a loss may lack
+        return bool(cohort[key])
+    return key == "fitted" or cohort.get(key, 0) != 0
+
+
+def _count(cohort: dict[str, Any], key: str) -> Cell:
+    if (count := cohort.get(key, 0)) is not None:
+        return count
+    return f"fewer than {cohort['min_rows']}" if key in cohort.get("few", ()) else _NOT_SHOWN
+
+
+def _missing(cohort: dict[str, Any], name: str) -> Cell:
+    column = cohort["columns"][name]
+    if column["missing"] is not None:
+        return column["missing"]
+    return f"fewer than {cohort['min_rows']}" if column.get("few_missing") else _NOT_SHOWN
+
+
+def _share(column: dict[str, Any], level: str, fitted: int) -> str:
+    if (count := column["counts"][level]) is None:
+        return _NOT_SHOWN
+    return f"{count:,} ({count / max(fitted - (column['missing'] or 0), 1):.0%})"
 
 
 def _is_binary(column: dict[str, Any], rows: int) -> bool:
     """Only a column of 0 and 1 has this spread about its mean."""
+    if column["missing"] is None:
+        return False
     count, mean, spread = rows - column["missing"], column["mean"], column["sd"]
     return bool(spread) and math.isclose(spread**2 * (count - 1), count * mean * (1 - mean))
 
 
 def _ones(column: dict[str, Any], rows: int) -> str:
     mean = column["mean"]
-    return "" if mean is None else f"{mean * (rows - column['missing']):z,.0f} ({mean:z.0%})"
+    if mean is None or column["missing"] is None:
+        return _mean(column, rows)
+    return f"{mean * (rows - column['missing']):z,.0f} ({mean:z.0%})"
 
 
 def _mean(column: dict[str, Any], rows: int) -> str:

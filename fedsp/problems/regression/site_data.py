@@ -17,9 +17,8 @@ from fedsp.errors import InputError, quoted
 from fedsp.methods.capabilities import SiteOracle, no_value
 from fedsp.methods.regression.effects import SiteLoss, likelihood_of, own_fit
 from fedsp.methods.site import Site
-from fedsp.problems.base import Extras, Place, Source, too_few_rows
+from fedsp.problems.base import Extras, Place, Source
 from fedsp.problems.regression.cohort import Cohort, Exclusions
-from fedsp.problems.regression.disclosure import interactions, rare_in_model
 from fedsp.problems.regression.estimates import own_coefficients
 from fedsp.problems.regression.gains import Rivals, with_own_gains
 from fedsp.problems.regression.loss import RowLosses
@@ -42,7 +41,17 @@ class RegressionData(TableData["Regression"]):
         self.inputs: list[Table] = []  # what a formula reads, from the site's file and its --test
         profile = super().load(source)
         self.has_own_result = True
+        self._rows_read = self.fitted.count
+        self._held_out_read = self.held_out.count if self.held_out and not source.test else 0
+        return profile
+
+    def current_profile(self) -> Profile:
+        profile = super().current_profile()
         return replace(profile, weight=max(profile.rows, 1))  # the filter may leave no row
+
+    @property
+    def has_classes(self) -> bool:
+        return super().has_classes if self.problem.loss else bool(self.fitted.target.levels)
 
     def table_profile(self, table: Table) -> Profile:
         options, target = self.options, table.target
@@ -62,7 +71,7 @@ class RegressionData(TableData["Regression"]):
     def read(self, source: Source) -> Table:
         options, variables = self.options, list[Node]()
         if options.columns:
-            self.exclusions.append(Exclusions((table := super().read(source)).count, 0, 0, 0))
+            self.exclusions.append(Exclusions((table := super().read(source)).count))
             return table
         whole: Any
         if has_formula := bool(options.formula or options.filter or options.event):
@@ -82,19 +91,21 @@ class RegressionData(TableData["Regression"]):
             log.warning(f"{table.path}: no row passes the filter and has the values needed")
         least = self.problem.family.least_target if self.problem.loss else -np.inf
         if (is_low := table.target.values < least).any():
-            where = table.where(int(is_low.argmax()))
-            raise InputError(f"{where}: {self.problem.loss} needs a target of at least {least:g}")
+            row = int(is_low.argmax())
+            raise InputError(
+                f"{table.where(row)}: {self.problem.loss} needs a target of at least {least:g}",
+                details=[table.line(row)],
+            )
         return table
 
-    def _inputs_of(self, table: Table) -> Table | None:
-        """The same rows, with the file's own columns in place of the formula's."""
+    def inputs_of(self, table: Table) -> Table:
         if not self.inputs:
-            return None
+            return table
         inputs = self.inputs[-1 if table is self.held_out else 0]
         return inputs.take(np.flatnonzero(np.isin(inputs.lines, table.lines)))
 
     def _doubts(self, table: Table) -> list[Doubt]:
-        return super()._doubts(self._inputs_of(table) or table)
+        return super()._doubts(self.inputs_of(table))
 
     def _without_gaps(self, table: Table, variables: list[Node]) -> Table:
         """No mean can stand in for an event or an offset. A site may be left with no row."""
@@ -110,19 +121,13 @@ class RegressionData(TableData["Regression"]):
             )
         return table.take(np.flatnonzero(~is_lacking)) if count else table
 
-    def require_rows(self, least: int, sends_figures: bool) -> None:
-        if self.row_count < least:
-            raise too_few_rows(least, f"it has {self.row_count:,} rows", "it cannot take part")
-        super().require_rows(least, sends_figures)
-        for table in filter(None, (self.fitted, self.held_out)):
-            if rare := rare_in_model(
-                self.analysis, table, self._inputs_of(table), least, table is self.fitted
-            ):
-                remedy = "simplify the formula, or widen the filter"
-                raise too_few_rows(least, f"few rows stand behind {', '.join(rare[:8])}", remedy)
+    def require_screened_rows(self) -> None:
+        """A site with no row can still take part."""
 
-    def derived_columns(self, table: Table) -> list[Vector]:
-        return list(interactions(self.analysis, table).values()) if self.inputs else []
+    def _all_exclusions(self) -> Exclusions:
+        held_out = self.held_out.count if self.held_out and self._held_out_read else 0
+        lost = self._rows_read + self._held_out_read - self.fitted.count - held_out
+        return self.exclusions[0]._replace(for_privacy=lost)
 
     def summarise(self, schema: Schema, groups: bool) -> Vector:
         if len(schema.arrays) == 2 and not groups:
@@ -134,12 +139,12 @@ class RegressionData(TableData["Regression"]):
         rows = design.encode(self.fitted)
         test = rows.take(np.empty(0, int))
         if self.held_out and self.held_out.count:
-            test = self._scorable(design.encode(self.held_out, True), self.held_out)
+            test = self._with_known_labels(design.encode(self.held_out, True), self.held_out.path)
         return SiteOracle(
             no_value,
             RowLosses(design.family, rows),
-            Rivals(design.family, rows, test, 0, self.min_rows),
-            Cohort(design, self.fitted, self.exclusions[0]),
+            Rivals(design.family, rows, test, 0, self.own_min_rows),
+            Cohort(design, self.fitted, self._all_exclusions(), place.guard),
         )
 
     def own_result(self, site: Site, name: str, told: Result, extras: Extras) -> Result | None:
@@ -153,9 +158,7 @@ class RegressionData(TableData["Regression"]):
             )
         if told.evaluation and rivals.rows.count and extras:
             told = with_own_gains(site, name, told, [z, *extras], self.design.target_shift)
-        cohort = told.cohort and told.cohort | {
-            "sites": {name: site.oracle.need(Cohort).described()}
-        }
+        cohort = told.cohort and site.oracle.need(Cohort).beside(told.cohort, name)
         return told.changed(
             solution=told.solution | {"x": x.reshape(told.solution["x"].shape)},
             coefficients=own_coefficients(self.design, form, x, told.coefficients),

@@ -37,8 +37,7 @@ def evaluation(
     if (scored := round(float(SUMS.unpack(sums[0, 0])["rows"]))) < schema.held_out:
         yield Remark(
             f"{schema.held_out - scored:,} of the {schema.held_out:,} held-out rows were not"
-            " scored, as they have an unknown label, or a value that is too rare for a site's"
-            " --min-rows; hold out more rows, or merge rare categories"
+            " scored, as they have a label that no fitted row has"
         )
     by_site = [layout.unpack(reply.reshape(models, -1)) for reply in replies]
     aucs: Any = np.full((models, scopes), None)

@@ -16,7 +16,7 @@ from fedsp.data.encode import raw_features
 from fedsp.data.formula.frame import new_frame
 from fedsp.data.formula.products import Product, multiplied
 from fedsp.data.frames import Frame
-from fedsp.data.names import name_key, tells_codes_apart
+from fedsp.data.names import name_key
 from fedsp.data.new_rows import read_new_rows
 from fedsp.data.options import SAVING_KEYS, DataOptions
 from fedsp.data.schema import Feature, Schema
@@ -29,8 +29,6 @@ from fedsp.vectors import Indices, Matrix, Vector
 
 log = logging.getLogger("fedsp")
 
-# A model takes the oldest format that can hold it: 2 for softmax and declared columns, 3 for those
-# of `regression` and those whose rows an earlier release would misread, and otherwise 1.
 FORMAT = 3
 
 
@@ -83,10 +81,8 @@ def fitted(design: Design, result: Result) -> FittedModel:
     table[design.width :] += design.target_shift
     rows = (table if design.classes else table[:, 0]).tolist()
     is_filled = (options.missing == "mean" or options.columns) and not schema.sparse
-    has_codes = any(tells_codes_apart(feature.levels) for feature in schema.features)
-    is_read_anew = options.verbatim or options.scale or has_codes or not options.value_labels
     return FittedModel(
-        format=FORMAT if is_read_anew else 2 if design.classes or options.columns else 1,
+        format=FORMAT,
         converged=result.status in ("converged", "trained"),
         link=design.family.link,
         target=schema.target,

@@ -15,14 +15,14 @@ from fedsp.vectors import Vector
 def with_review(
     profile: Profile, table: Table, doubts: list[Doubt], is_masked: bool, min_rows: int
 ) -> Profile:
-    """With masks, scales and doubts are not sent. With `min_rows`, nor are doubts and recodes."""
+    """With masks, scales and doubts are not sent."""
     columns = () if is_masked or table.sparse is not None else (*table.columns, table.target)
-    told = [] if is_masked or min_rows > 1 else doubts
+    told = [] if is_masked else doubts
     return replace(
         profile,
         scales=tuple(float(figure) for c in columns for figure in scale_of(c, min_rows)),
         doubts=tuple(f"{doubt.kind} {doubt.column}" for doubt in told),
-        unused_recodes=() if min_rows > 1 else table.unused_recodes,
+        unused_recodes=table.unused_recodes,
     )
 
 

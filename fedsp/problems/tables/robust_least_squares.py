@@ -19,6 +19,8 @@ from fedsp.vectors import Vector
 
 
 class RobustLeastSquares(Tabular, frozen=True):
+    answers_by_row = True
+
     penalty: Annotated[float, Meta(gt=1, lt=1e300)] = 3.0
 
     def blocks(self, schema: Schema, sites: int) -> list[Block]:

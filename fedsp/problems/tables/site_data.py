@@ -1,6 +1,7 @@
 """A site's tables: the rows that it fits, and those that it holds out."""
 
 import logging
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -10,17 +11,19 @@ from fedsp.data.declared import Oddities, read_declared
 from fedsp.data.doubts import Doubt, doubts_about, rows_checksum, without_repeats
 from fedsp.data.encode import group_places, summary
 from fedsp.data.names import name_key
+from fedsp.data.options import Reading
 from fedsp.data.schema import Profile, Schema, table_profile
 from fedsp.data.table import Table, open_table, without_missing
 from fedsp.errors import InputError, listed, quoted
 from fedsp.methods.capabilities import SiteOracle
 from fedsp.methods.site import Site
-from fedsp.problems.base import Extras, Place, SiteData, Source, digest, mean_of_terms
+from fedsp.problems.base import Extras, Place, SiteData, Source, digest, mean_of_terms, too_few_rows
 from fedsp.problems.tables.bounded import Bounded
-from fedsp.problems.tables.disclosure import require_rows_behind_figures, scorable_rows
 from fedsp.problems.tables.held_out import HeldOut
 from fedsp.problems.tables.review import own_differences, scale_summands, with_review
 from fedsp.problems.tables.rows import EncodedRows
+from fedsp.problems.tables.small_cells.screen import Screen, SiteRows
+from fedsp.problems.tables.small_cells.screening import Screening
 from fedsp.result import Result
 from fedsp.vectors import Vector
 
@@ -32,23 +35,37 @@ P = TypeVar("P", bound="Tabular")
 
 
 class TableData(SiteData[P]):
-    min_rows = 1
-
     def load(self, source: Source) -> Profile:
         self.oddities: dict[str, Oddities] = {}  # of declared columns
+        self.screening = ""  # the one that it has adopted
+        self.min_rows = self.place.guard.min_rows
         whole = self.read(source)
         self.fitted, self.held_out = self._split(whole, source.test)
-        table = self.fitted
-        doubts = self._doubts(whole)
+        self._found_doubts = self._doubts(whole)
         if source.test is not None and self.held_out:
             self._doubts(self.held_out)
+        self._checksum = 0 if self.options.columns else rows_checksum(whole)
+        self.has_own_result = self.held_out is not None
+        return self.current_profile()
+
+    def current_profile(self) -> Profile:
+        """Of the rows as they are now, with all their words."""
+        table = self.fitted
         profile = Profile(weight=table.count, rows=table.count)
         if not self.options.columns:
-            profile = self.table_profile(table)
-            profile = replace(profile, checksum=rows_checksum(whole))
+            profile = replace(self.table_profile(table), checksum=self._checksum)
+            doubts = self._found_doubts
             profile = with_review(profile, table, doubts, self.place.is_masked, self.min_rows)
-        self.has_own_result = self.held_out is not None
         return replace(profile, held_out=self.held_out.count if self.held_out else 0)
+
+    @property
+    def has_classes(self) -> bool:
+        """Whether the target is certainly a class. A number may look like one at some sites."""
+        return self.problem.family.target != "number" or bool(self.fitted.target.levels)
+
+    def inputs_of(self, table: Table) -> Table:
+        """The same rows, with the file's own columns in place of a formula's."""
+        return table
 
     def table_profile(self, table: Table) -> Profile:
         kind = self.problem.family.target
@@ -90,15 +107,46 @@ class TableData(SiteData[P]):
                 parts += [c.values, repr((c.name, c.levels))]
             if (rows := table.sparse) is not None:
                 parts += [rows.data, rows.indices.astype(float), rows.indptr.astype(float)]
+        if self.min_rows > 1:  # which decides the rows that are left
+            parts.append(f"min_rows {self.min_rows}")
         return digest(*parts), 0
 
-    def require_rows(self, least: int, sends_figures: bool) -> None:
-        super().require_rows(least, sends_figures)
-        self.min_rows = least
-        if not self.options.columns:
-            self.profile = with_review(self.profile, self.fitted, [], self.place.is_masked, least)
-        if sends_figures:
-            require_rows_behind_figures(self.fitted, self.held_out, self.profile, least)
+    @cached_property
+    def _screen(self) -> Screen:
+        """It keeps the rows as they were read, whichever screening is adopted later."""
+        fitted = self.fitted
+        held_out = self.held_out or fitted.take(np.empty(0, int))
+        rows = SiteRows(fitted, held_out, self.inputs_of(fitted), self.has_classes)
+        return Screen(rows, Reading.of(self.options), self.place.guard)
+
+    def first_profile(self) -> Profile:
+        return self._screen.first_profile(self.profile) if self.min_rows > 1 else self.profile
+
+    def count_cells(self, screening: str) -> Vector:
+        return self._screen.counts(Screening.from_text(screening))
+
+    def adopt(self, screening: str) -> bool:
+        if self.min_rows == 1 or screening in ("", self.screening):
+            return False
+        settled = Screening.from_text(screening)
+        screened = self._screen.apply(settled)
+        self.fitted = screened.fitted
+        self.held_out = self.held_out and screened.held_out
+        self.require_screened_rows()
+        self.profile = self._screen.last_profile(self.current_profile(), screened, settled)
+        self.screening = screening
+        return True
+
+    def require_screened_rows(self) -> None:
+        if not self.fitted.count:
+            target = quoted(self.fitted.target.name)
+            remedy = f"it has too few rows, in all or of one class of {target}; leave this site out"
+            raise too_few_rows(self.min_rows, "no row is left", remedy)
+
+    @property
+    def own_min_rows(self) -> int:
+        """The fewest rows behind a figure of this site's alone. Masked totals need no such rule."""
+        return 1 if self.place.guard.is_pooled else self.min_rows
 
     def summarise(self, schema: Schema, groups: bool) -> Vector:
         if groups and (places := group_places(self.fitted, schema)) is not None:
@@ -121,31 +169,14 @@ class TableData(SiteData[P]):
         rows = design.encode(self.fitted)
         oracle = mean_of_terms(lambda j: problem.operator(rows.take(j), schema, place), rows.count)
         test = rows.take(np.empty(0, int))
-        if self.held_out:
-            test = self._scorable(design.encode(self.held_out, True), self.held_out)
+        if self.held_out and self.held_out.count:
+            test = self._with_known_labels(design.encode(self.held_out, True), self.held_out.path)
         if place.is_private:
             oracle = oracle.extended(Bounded(design.family, rows, schema))
         labelled = rows.take(np.flatnonzero(~np.isnan(rows.targets)) if place.is_private else None)
         return oracle.extended(
-            HeldOut(design.family, labelled, test, len(schema.groups), self.min_rows)
+            HeldOut(design.family, labelled, test, len(schema.groups), self.own_min_rows)
         )
-
-    def derived_columns(self, table: Table) -> list[Vector]:
-        """The model's columns that the table does not hold."""
-        return []
-
-    def _scorable(self, rows: EncodedRows, test: Table) -> EncodedRows:
-        if self.min_rows > 1 and not self.place.is_private:
-            has_classes = bool(self.profile.labels)
-            kept = scorable_rows(test, has_classes, self.derived_columns(test), self.min_rows)
-            if kept.size < rows.count:
-                log.warning(
-                    f"{test.path}: {rows.count - kept.size:,} of {rows.count:,} held-out rows are"
-                    " not scored, as fewer than --min-rows of them share one of their values; hold"
-                    " out more"
-                )
-                rows = rows.take(kept)
-        return self._with_known_labels(rows, test.path)
 
     def _with_known_labels(self, rows: EncodedRows, path: str) -> EncodedRows:
         if (is_known := ~np.isnan(rows.targets)).all():

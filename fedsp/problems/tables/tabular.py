@@ -1,6 +1,6 @@
 """What the definitions of problems on rows of features and a target share."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,7 +11,7 @@ from fedsp.data.comparison import TOTALS
 from fedsp.data.declared import declared_schema
 from fedsp.data.encode import statistic
 from fedsp.data.options import DataOptions
-from fedsp.data.schema import Profile, Schema
+from fedsp.data.schema import Feature, Profile, Schema
 from fedsp.errors import InputError, quoted
 from fedsp.methods.base import Exchanges, Request, Task
 from fedsp.methods.capabilities import SiteOracle
@@ -32,6 +32,7 @@ class Summarise(Task, frozen=True):
     schema: Schema
     groups: bool = False
     scales: bool = False
+    cells: bool = False
 
 
 class Tabular(Problem, frozen=True):
@@ -64,6 +65,16 @@ class Tabular(Problem, frozen=True):
         rows = sum(profile.rows for profile in profiles.values())
         schema = declared_schema(options, self.grouped_by, self.family.target, rows)
         return replace(schema, held_out=sum(profile.held_out for profile in profiles.values()))
+
+    def crossed_columns(
+        self, features: Sequence[Feature], options: DataOptions
+    ) -> tuple[tuple[int, ...], ...]:
+        """The places of columns whose combinations get sums. The target and the group are last."""
+        return ()
+
+    def takes_start(self, schema: Schema) -> bool:
+        """Under a curved loss, a point far out gives weight to only the few rows beyond it."""
+        return schema.min_rows == 1 or self.design(schema, DataOptions()).family.has_dispersion
 
     def summaries(self, options: DataOptions) -> int:
         """How many passes of federation-wide statistics it needs."""

@@ -5,6 +5,7 @@ min_x max_{q in simplex}  Σₖ ((1 − fairness)·shareₖ + fairness·qₖ)·(
 The intercept is the last entry, or row, of x. The squared loss is half the squared error.
 """
 
+from collections.abc import Sequence
 from typing import Annotated
 
 import numpy as np
@@ -13,7 +14,7 @@ from msgspec import Meta
 from fedsp import limits
 from fedsp.data.declared import declared_schema
 from fedsp.data.options import DataOptions
-from fedsp.data.schema import Schema
+from fedsp.data.schema import Feature, Schema
 from fedsp.errors import quoted, suggestion
 from fedsp.geometry.form import Bounds, Form, WorstOf
 from fedsp.geometry.sets import Simplex
@@ -69,6 +70,17 @@ class WorstSite(Tabular, frozen=True):
     @property
     def grouped_by(self) -> str | None:
         return self.group
+
+    @property
+    def shows_each_site(self) -> bool:
+        return self.group is None
+
+    def crossed_columns(
+        self, features: Sequence[Feature], options: DataOptions
+    ) -> tuple[tuple[int, ...], ...]:
+        """With fairness, all weight may fall on one group."""
+        group = len(features) + 1
+        return tuple((k, group) for k in range(group)) if self.group and self.fairness else ()
 
     def design(self, schema: Schema, options: DataOptions) -> Design:
         return Design(schema, options, self.family, self.intercept, not (self.fairness or self.l2))

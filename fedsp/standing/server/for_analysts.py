@@ -17,7 +17,7 @@ from fedsp.standing.server.access import DeniedError, caller_of
 from fedsp.standing.server.queue import Queue
 from fedsp.standing.server.records import JobRecord
 from fedsp.standing.settings import Federation
-from fedsp.standing.submission import Document, verified
+from fedsp.standing.submission import FORMAT, Document, verified
 from fedsp.storage.database import the_one
 from fedsp.trust.kit import Kit
 from fedsp.wire import standing_pb2 as pb
@@ -51,6 +51,8 @@ class AnalystCalls:
         if (document.analyst, document.arrays) != (analyst, digest):
             raise DeniedError(f"the job does not bear the signature of {analyst}")
         if self._queue.database.get(document.id) is None:
+            if document.format < FORMAT:
+                raise InputError("the analyst runs an older fedsp than the server; upgrade it")
             self._require_room(analyst)
             record = self._record(document, await asyncio.to_thread(document.loaded))
             if self._queue.database.get(document.id) is None:  # it may have come twice meanwhile

@@ -15,7 +15,7 @@ from fedsp.standing.server.queue import Queue
 from fedsp.standing.settings import Federation
 from fedsp.wire import channels, fedsp_pb2
 from fedsp.wire import standing_pb2 as pb
-from fedsp.wire.frames import encode
+from fedsp.wire.frames import REVISION, encode
 from fedsp.wire.outbox import Outbox
 
 log = logging.getLogger("fedsp")
@@ -23,7 +23,7 @@ log = logging.getLogger("fedsp")
 _GREETING_SECONDS = 30.0
 _SINGLE_JOB = (
     "this server runs a standing federation; a site joins that with `fedsp client --config"
-    " site.yaml`, which may need an upgrade"
+    " site.yaml`"
 )
 
 
@@ -56,6 +56,11 @@ class SiteCalls:
             return
         if not isinstance(first, pb.SiteMessage):
             return
+        if first.hello.revision != REVISION:
+            older = site if first.hello.revision < REVISION else "the server"
+            reason = f"{older} runs an older fedsp; upgrade fedsp at {older}"
+            log.warning(reason)
+            await context.abort(grpc.StatusCode.ABORTED, reason)
         if holder := self._attending.get(site):
             taken = f"a client of {site} is connected from {holder.host}; run one for each site"
             if holder.instance != first.hello.instance:
@@ -75,7 +80,7 @@ class SiteCalls:
         log.info(f"{site} has connected from {own.host}")
         reading = asyncio.create_task(self._read(site, context, outbox))
         try:
-            await context.send_initial_metadata(channels.ATTENDED)
+            await context.send_initial_metadata([(channels.ATTENDED, str(REVISION))])
             held = set(first.hello.open_jobs)
             self._queue.attend(site, lambda notice: outbox.send([notice.SerializeToString()]), held)
             await outbox.drain(context.write)

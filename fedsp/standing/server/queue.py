@@ -21,7 +21,8 @@ from fedsp.errors import FedspError, InputError, listed, printable
 from fedsp.result import ANSWERED
 from fedsp.standing.server.job_process import Finished, run_job
 from fedsp.standing.server.records import MOST_DELIVERIES, JobRecord
-from fedsp.standing.settings import Federation, in_site_keys
+from fedsp.standing.settings import Federation
+from fedsp.standing.submission import document_of
 from fedsp.standing.workers import Failed, Worker, half_of_memory
 from fedsp.storage.database import Database
 from fedsp.wire import fedsp_pb2
@@ -235,7 +236,7 @@ class Queue:
             self._finished(job, outcome)
         elif isinstance(outcome, Failed):
             message = outcome.message.replace("run the same command to resume", "submit it again")
-            self.end(job, "failed", in_site_keys(message), issubclass(outcome.kind, InputError))
+            self.end(job, "failed", message, issubclass(outcome.kind, InputError))
         elif job.is_unfinished and not self.is_stopping:
             job.crashes, job.status = job.crashes + 1, "queued"
             job.note("its process was killed")
@@ -274,5 +275,14 @@ class Queue:
             notice.phase = pb.JobNotice.PHASE_RUNNING
         if with_submission and job.is_unfinished and job.parts[site] in ("asked", "approved"):
             notice.submission.ParseFromString(self.database.submission(job.id))
-            notice.submission.ClearField("arrays")
+            if notice.submission.arrays and not _sites_get_arrays(notice.submission):
+                notice.submission.ClearField("arrays")
         notify(notice)
+
+
+def _sites_get_arrays(submission: pb.Submission) -> bool:
+    """Whether the job's start or cost reaches its sites, which then check them."""
+    try:
+        return not document_of(submission).loaded().terms.traits.server_adds
+    except InputError:  # its plug-in has been withdrawn
+        return True

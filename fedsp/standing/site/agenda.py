@@ -12,14 +12,15 @@ from functools import partial
 from typing import Any
 
 from fedsp import limits
+from fedsp.client.policy import Approval
 from fedsp.errors import FedspError, InputError, ResourceError, UnreachableError, printable
 from fedsp.job.spec import Job
-from fedsp.standing.settings import MOST_RUNNING_JOBS, in_site_keys
+from fedsp.standing.settings import MOST_RUNNING_JOBS
 from fedsp.standing.site import job_process
 from fedsp.standing.site.description import Preview, described
-from fedsp.standing.site.requests import Request, Requests
+from fedsp.standing.site.requests import BY_RULES, Request, Requests
 from fedsp.standing.site.spare import Spare
-from fedsp.standing.submission import Document, verified
+from fedsp.standing.submission import Document, require_signed_arrays, verified
 from fedsp.standing.workers import Failed, Worker
 from fedsp.trust.kit import Kit
 from fedsp.wire import standing_pb2 as pb
@@ -112,13 +113,15 @@ class Agenda:
             ) from None
         if self._kit.name not in job.roster:
             raise FedspError("it is not among the job's sites")
+        if not job.terms.traits.server_adds:  # or else the site is sent neither start nor cost
+            require_signed_arrays(notice.submission, document)
         request = self._request(document, job)
         if objection := self._requests.objection(request, job):
             request.become("declined", objection)
             request.words = {}  # so that an analyst who is not let in cannot fill the disk
             notice.ClearField("submission")
-        elif self._requests.settings.rules.approve == "auto":
-            request.become("approved", "by rules.approve")
+        elif self._approves_by_rules(request):
+            request.become("approved", BY_RULES)
         self._requests.add(request, notice.submission.SerializeToString())
         if request.state != "reading":
             log.info(f"request {request.id} from {request.analyst} is {request.history[-1][1]}")
@@ -138,7 +141,14 @@ class Agenda:
             words=described(document, job, preview, budget),
         )
 
+    def _approves_by_rules(self, request: Request) -> bool:
+        return self._requests.settings.rules_for(request.dataset).approve == "auto"
+
     def _advance(self, request: Request) -> None:
+        if request.is_approved_by_rules and not self._approves_by_rules(request):
+            request = self._requests.move(request.id, ["approved"], "reading")
+            if worker := self.workers.get(request.id):
+                worker.stop()
         if self._has_lapsed(request):
             lapsed = f"it did not begin within {limits.APPROVAL_DAYS} days"
             request = self._requests.move(request.id, [request.state], "declined", lapsed)
@@ -168,12 +178,14 @@ class Agenda:
 
     def _take_part(self, request: Request) -> None:
         ended = partial(self._took_part, request.id)
+        shown = request.shown
+        approval = None if shown is None else Approval(frozenset(shown), request.rows)
         if worker := self.spare.take(self._requests.settings, f"job {request.id}", ended):
             self.workers[request.id] = worker
             self._starts[request.id] += 1
-            worker.tell((self._requests.document(request.id), request.shown))
+            worker.tell((self._requests.submission(request.id), approval))
         else:
-            self._start(request, job_process.take_part, self._took_part, request.shown)
+            self._start(request, job_process.take_part, self._took_part, approval)
 
     def _has_lapsed(self, request: Request) -> bool:
         is_old = time.time() - request.received > limits.APPROVAL_DAYS * 86400
@@ -189,7 +201,7 @@ class Agenda:
             worker.stop(_READING_SECONDS)
 
     def _start(self, request: Request, function: Any, ended: Any, *more: Any) -> Worker | None:
-        arguments = self._requests.settings, self._requests.document(request.id), *more
+        arguments = self._requests.settings, self._requests.submission(request.id), *more
         self._starts[request.id] += 1
         try:
             worker = Worker(f"job {request.id}", function, arguments, partial(ended, request.id))
@@ -204,15 +216,14 @@ class Agenda:
         self._readers.discard(request_id)
         document = self._requests.document(request_id)
         preview = Preview(fault=outcome.message) if isinstance(outcome, Failed) else outcome
-        preview = (
-            Preview() if preview is None else preview._replace(fault=in_site_keys(preview.fault))
-        )
+        preview = preview or Preview()
         words = self._request(document, document.loaded(), preview).words
         with self._requests.transaction():
             request = self._requests.get(request_id)
             if request and request.state == "reading" and not self.is_stopping:
                 request.words = words
                 request.shown = sorted(preview.profile.words) if preview.profile else None
+                request.rows = preview.profile.rows if preview.profile else 0
                 if preview.fault:  # a mended file may hold anything
                     request.shown = []
                 request.become("asked")
@@ -230,7 +241,7 @@ class Agenda:
         elif outcome is not None and outcome.kind is UnreachableError:
             self._running.discard(request_id)
         elif outcome is not None or self._starts[request_id] >= MOST_STARTS:
-            reason = in_site_keys(outcome.message) if outcome else "its process keeps being killed"
+            reason = outcome.message if outcome else "its process keeps being killed"
             self._requests.move(request_id, ["approved"], "failed", reason)
             log.warning(f"job {request_id}: {reason}")
         self._after_work(request_id)

@@ -93,6 +93,8 @@ def _masks(job: Job) -> str:
     if terms.secure_aggregation:
         count = terms.min_sites or terms.sites
         words = f"the replies are masked, so the server sees only sums over {count} sites or more"
+        if count == 2:
+            words += "; the other site can subtract its own part, and so sees this one's sums"
         if any(permit.samples_sites for permit in permits_of(terms, False)):
             words = (
                 "the replies are masked, but the server weighs its sums, or picks two sites for one"

@@ -15,10 +15,12 @@ from fedsp.client.permissions import Permissions
 from fedsp.client.queries import QueryBudget
 from fedsp.errors import FedspError, InputError, listed, moment, quoted
 from fedsp.job.spec import Job
-from fedsp.standing.settings import SiteSettings, in_site_keys
+from fedsp.standing.site.settings import SiteSettings
 from fedsp.standing.submission import Document, document_of
 from fedsp.storage.database import Database, the_one
 from fedsp.wire import standing_pb2 as pb
+
+BY_RULES = "by rules.approve"
 
 
 class Request(Struct, kw_only=True):
@@ -34,11 +36,16 @@ class Request(Struct, kw_only=True):
     delta: float = 0.0
     words: dict[str, str] = {}  # what the steward is shown, by heading
     shown: list[str] | None = None  # the names and categories among them, if the file was read
+    rows: int = 0  # to fit, likewise
     history: list[tuple[float, str]] = []
 
     @property
     def is_open(self) -> bool:
         return self.state in ("reading", "asked", "approved")
+
+    @property
+    def is_approved_by_rules(self) -> bool:
+        return (self.state, self.reason) == ("approved", BY_RULES)
 
     def become(self, state: str, reason: str = "") -> None:
         self.state, self.reason = state, reason
@@ -108,7 +115,9 @@ class Requests(Database[Request]):
 
     def objection(self, request: Request, job: Job) -> str:
         """Which of the site's rules forbids the job, if one does. It reads no data."""
-        settings, rules, terms = self.settings, self.settings.rules, job.terms
+        settings = self.settings
+        terms = job.terms
+        rules = settings.rules_for(request.dataset)
         dataset = settings.datasets.get(request.dataset)
         if rules.analysts is not None and request.analyst not in rules.analysts:
             return f"it takes no jobs from {request.analyst} (rules.analysts)"
@@ -123,7 +132,8 @@ class Requests(Database[Request]):
             return f"{quoted(request.dataset)} is {kind}, which {request.problem} does not take"
         policy = settings.policy(job)
         try:
-            policy.accept(terms, None)
+            settings.claim_budgets(request.dataset)
+            policy.accept(terms)
             policy.with_local_reader_keys(terms, dataset.reader)
             Permissions(terms, 0, policy, 0)
             if policy.queries is not None and not policy.queries.left:
@@ -131,7 +141,7 @@ class Requests(Database[Request]):
             if policy.ledger is not None:
                 self._require_affordable(request, policy.ledger)
         except FedspError as error:
-            return in_site_keys(str(error))
+            return str(error)
         return ""
 
     def _require_affordable(self, request: Request, ledger: Ledger) -> None:
@@ -140,7 +150,9 @@ class Requests(Database[Request]):
         promised = [
             other
             for other in self.open_records()
-            if (other.state, other.dataset) == ("approved", request.dataset)
+            if other.state == "approved"
+            and other.dataset in self.settings.datasets
+            and self.settings.records(other.dataset).budgets == ledger.folder
             and other.id not in {request.id, *charged}
         ]
         if request.id not in charged:
@@ -149,22 +161,30 @@ class Requests(Database[Request]):
 
     def budgets(self) -> dict[str, str]:
         """What each data set has spent, in words."""
-        rules, spent = self.settings.rules, {}
+        spent = {}
         for name in self.settings.datasets:
-            folder, parts = self.settings.budget_folder(name), []
-            if rules.max_queries is not None:
-                queries = QueryBudget(rules.max_queries, folder)
-                parts.append(f"{queries.spent:,} of {queries.most:,} queries")
-            epsilon, delta = Ledger(folder).totals()
-            if rules.max_epsilon is not None:
-                parts += (
-                    f"ε {epsilon:g} of {rules.max_epsilon:g}",
-                    f"δ {delta:g} of {rules.max_delta:g}",
-                )
-            elif epsilon:
-                parts.append(f"ε {epsilon:g} and δ {delta:g}, with no limit")
-            spent[name] = ", ".join(parts) or "not counted, as no budget is set"
+            try:
+                spent[name] = self._spent(name)
+            except InputError as error:
+                spent[name] = str(error)
         return spent
+
+    def _spent(self, dataset: str) -> str:
+        rules = self.settings.rules_for(dataset)
+        records = self.settings.records(dataset)
+        parts = []
+        if rules.max_queries is not None:
+            queries = QueryBudget(rules.max_queries, records)
+            parts.append(f"{queries.spent:,} of {queries.most:,} queries")
+        epsilon, delta = Ledger(records).totals()
+        if rules.max_epsilon is not None:
+            parts += [
+                f"ε {epsilon:g} of {rules.max_epsilon:g}",
+                f"δ {delta:g} of {rules.max_delta:g}",
+            ]
+        elif epsilon:
+            parts.append(f"ε {epsilon:g} and δ {delta:g}, with no limit")
+        return ", ".join(parts) or "not counted, as no budget is set"
 
     def _find(self, prefix: str) -> Request:
         return the_one(self.starting_with(prefix), prefix, "`fedsp requests --all` lists them")

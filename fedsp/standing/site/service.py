@@ -16,10 +16,11 @@ from msgspec.structs import replace
 from fedsp.errors import FedspError, printable
 from fedsp.launch.joining import instance_in
 from fedsp.standing.analyst import NOT_STANDING
-from fedsp.standing.settings import SiteSettings, WatchedFile, file_version, load_site
+from fedsp.standing.settings import file_version
 from fedsp.standing.site.agenda import Agenda
 from fedsp.standing.site.job_process import read_columns
 from fedsp.standing.site.requests import Requests
+from fedsp.standing.site.settings import SiteFile
 from fedsp.standing.workers import Failed, Worker, warm_up
 from fedsp.storage.store import locked
 from fedsp.trust.credentials import required_kit
@@ -27,6 +28,7 @@ from fedsp.trust.kit import Kit
 from fedsp.wire import channels, loop
 from fedsp.wire import standing_pb2 as pb
 from fedsp.wire.diagnose import diagnose
+from fedsp.wire.frames import REVISION
 from fedsp.wire.outbox import Outbox
 
 log = logging.getLogger("fedsp")
@@ -37,7 +39,7 @@ _COLUMN_SECONDS = 60.0
 
 
 class StandingSite:
-    def __init__(self, file: WatchedFile[SiteSettings], kit: Kit) -> None:
+    def __init__(self, file: SiteFile, kit: Kit) -> None:
         self._file, self._kit, self._first = file, kit, file.current
         self.requests = Requests(file.current)
         self._agenda = Agenda(self.requests, kit)
@@ -67,16 +69,22 @@ class StandingSite:
     async def _attend(self) -> None:
         outbox = self._outbox = Outbox()
         held = self._agenda.connect(lambda part: self._send(part=part))
-        self._send(hello=pb.SiteHello(instance=instance_in(self._first.state), open_jobs=held))
+        instance = instance_in(self._first.state)
+        self._send(hello=pb.SiteHello(instance=instance, open_jobs=held, revision=REVISION))
         async with channels.dial(self._first.server, self._kit) as channel:
             call: Any = channel.stream_stream(channels.STANDING + "Attend")()
             writing = asyncio.create_task(outbox.drain(call.write))
             try:
-                if channels.ATTENDED[0] in tuple(await call.initial_metadata()):
+                revision = dict(tuple(await call.initial_metadata())).get(channels.ATTENDED)
+                if revision not in (None, str(REVISION)):
+                    raise FedspError("the server runs an older fedsp; upgrade fedsp at the server")
+                if revision is not None:
                     self.link, self._offered = "connected", None
                     log.info(f"{self._kit.name} has joined the federation at {self._first.server}")
                     self._offer()
                 while isinstance(raw := await call.read(), bytes):
+                    while self._file.is_settling:
+                        await asyncio.sleep(_TICK_SECONDS)
                     self._refresh()
                     self._guarded(self._agenda.hear, pb.JobNotice.FromString(raw))
             finally:
@@ -99,6 +107,8 @@ class StandingSite:
             self._outbox.send([pb.SiteMessage(**body).SerializeToString()])
 
     async def tick(self) -> None:
+        if self._file.is_settling:
+            return
         self._refresh()
         if (changes := self.requests.outside_changes()) != self._changes:
             self._changes = changes
@@ -160,7 +170,7 @@ class StandingSite:
 
 
 def run_standing_site(path: Path, web: int | None) -> NoReturn:
-    file = WatchedFile(path, load_site)
+    file = SiteFile(path)
     kit = required_kit(file.current.kit, "site")
     for name, dataset in file.current.datasets.items():
         if dataset.oracle is None and not file_version(dataset.data or ""):

@@ -8,8 +8,9 @@ import contextlib
 from collections.abc import Callable
 from typing import Any
 
-from fedsp.standing.settings import SiteSettings, file_version
+from fedsp.standing.settings import file_version
 from fedsp.standing.site.job_process import stand_by
+from fedsp.standing.site.settings import SiteSettings
 from fedsp.standing.workers import Worker
 from fedsp.wire.channels import IDLE_SECONDS
 

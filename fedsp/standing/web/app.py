@@ -5,6 +5,7 @@ import hmac
 import logging
 import secrets
 import socket
+import sys
 import threading
 from collections.abc import Awaitable, Callable, Iterator
 from pathlib import Path
@@ -21,9 +22,11 @@ from starlette.responses import FileResponse, HTMLResponse, PlainTextResponse, R
 from starlette.routing import Route
 
 from fedsp.errors import FedspError, InputError, moment
+from fedsp.storage.atomic import write_bytes
 
 log = logging.getLogger("fedsp")
 
+ADDRESS_FILE = "page.url"
 _HEADERS = {
     "Content-Security-Policy": (
         "default-src 'none'; style-src 'unsafe-inline'; img-src data:; form-action 'self';"
@@ -51,14 +54,14 @@ def report_in(folder: Path | None) -> Response:
 
 
 @contextlib.contextmanager
-def serving(routes: list[Route], port: int) -> Iterator[None]:
+def serving(routes: list[Route], port: int, folder: Path) -> Iterator[None]:
     """The token is in every address, and in no cookie, which other local ports would be sent."""
     token = secrets.token_urlsafe(24)
 
     async def guard(request: Request, answer: Callable[[Request], Awaitable[Response]]) -> Response:
         own = f"http://{request.headers['host']}"
         if not hmac.compare_digest(request.query_params.get("token", "").encode(), token.encode()):
-            response: Response = PlainTextResponse("Open the address that fedsp printed.", 403)
+            response: Response = PlainTextResponse(f"Open the address in {ADDRESS_FILE}.", 403)
         elif request.method != "GET" and request.headers.get("origin", own) != own:
             response = PlainTextResponse("This request came from another page.", 403)
         else:
@@ -91,10 +94,16 @@ def serving(routes: list[Route], port: int) -> Iterator[None]:
     )
     server = uvicorn.Server(config)
     thread = threading.Thread(target=server.run, args=[[listener]], daemon=True)
-    log.info(f"its page is at http://127.0.0.1:{listener.getsockname()[1]}/?token={token}")
+    # Logs are kept and shared, and whoever has the token can decide for the party.
+    address = f"http://127.0.0.1:{listener.getsockname()[1]}/?token={token}"
+    write_bytes(folder / ADDRESS_FILE, f"{address}\n".encode())
+    log.info(f"the address of its page is in {folder / ADDRESS_FILE}")
+    if sys.stdout.isatty():
+        print(f"Its page is at {address}", flush=True)
     thread.start()
     try:
         yield
     finally:
         server.should_exit = True
         thread.join(1.0)
+        (folder / ADDRESS_FILE).unlink(missing_ok=True)

@@ -31,4 +31,4 @@ def server_page(
         job = queue.database.get(request.path_params["job"])
         return report_in(queue.out / job.id if job else None)
 
-    return serving([Route("/", home), Route("/jobs/{job}/report", report)], port)
+    return serving([Route("/", home), Route("/jobs/{job}/report", report)], port, queue.out)

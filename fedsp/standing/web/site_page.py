@@ -11,8 +11,8 @@ from starlette.responses import RedirectResponse, Response
 from starlette.routing import Route
 
 from fedsp.errors import InputError
-from fedsp.standing.settings import SiteSettings
 from fedsp.standing.site.requests import Requests
+from fedsp.standing.site.settings import SiteSettings
 from fedsp.standing.web.app import rendered, report_in, serving
 
 _MOST_HISTORY = 200
@@ -67,4 +67,4 @@ def site_page(
         Route("/decide", decision, methods=["POST"]),
         Route("/jobs/{job}/report", report),
     ]
-    return serving(routes, port)
+    return serving(routes, port, settings().state)

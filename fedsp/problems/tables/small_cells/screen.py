@@ -1,0 +1,233 @@
+"""The site's half: naming its common words, counting its cells, and applying a screening."""
+
+from typing import NamedTuple
+
+import numpy as np
+from msgspec.structs import replace
+
+from fedsp.data.columns import Column
+from fedsp.data.doubts import Doubt
+from fedsp.data.names import is_usual_label, name_key
+from fedsp.data.options import Reading
+from fedsp.data.schema import OTHER, Feature, Profile, is_negative
+from fedsp.data.table import Table
+from fedsp.errors import ProtocolError
+from fedsp.problems.base import RowGuard
+from fedsp.problems.tables.small_cells.cells import (
+    Rows,
+    TableCells,
+    as_text,
+    level_counts,
+    without_rare_categories,
+)
+from fedsp.problems.tables.small_cells.formulas import FormulaParts, magnitudes, marks_of
+from fedsp.problems.tables.small_cells.screening import (
+    Screening,
+    require_spread,
+    small_cells,
+    tightened,
+)
+from fedsp.problems.tables.small_cells.sets import RowSets
+from fedsp.vectors import Vector
+
+
+class SiteRows(NamedTuple):
+    """A site's rows for one job."""
+
+    fitted: Table
+    held_out: Table  # which may have no row
+    inputs: Table  # the fitted rows, with the file's own columns in place of a formula's
+    has_classes: bool
+
+
+class Screened(NamedTuple):
+    """The rows that a screening leaves, in the agreed words."""
+
+    fitted: Table
+    held_out: Table
+    doubts: list[Doubt]  # what the site did by itself, of which the analyst must be told
+
+
+class Screen:
+    """A site with no `min_rows` has one too, which only counts."""
+
+    def __init__(self, rows: SiteRows, options: Reading, guard: RowGuard) -> None:
+        self._least = guard.min_rows
+        self._is_alone = guard.min_rows > 1 and not guard.is_pooled
+        self._has_words = rows.has_classes and not options.negatives and not options.columns
+        self._fitted = self._prepared(rows.fitted, rows.fitted)
+        self._held_out = self._prepared(rows.held_out, rows.fitted)
+        self._merged = [
+            Doubt("merged", column.name)
+            for column in (*rows.fitted.columns, rows.fitted.group)
+            if self._is_alone and column and self._has_rare_words(column)
+        ]
+
+        self._parts = FormulaParts.of(options)
+        self._computed = self._parts.values(rows.inputs)
+        sides = self._parts.sides(rows.inputs)
+        edits = _edited_rows(rows.inputs)
+        self._marks = marks_of(sides) | edits | _negative_rows(rows.fitted)
+
+        self._sets: RowSets | None = None
+        if guard.memory is not None:
+            is_fitted = np.repeat([True, False], [rows.fitted.count, rows.held_out.count])
+            sets = [is_fitted, ~is_fitted, np.ones_like(is_fitted)]
+            for condition in self._parts.conditions:
+                sets += [np.pad(side, (0, rows.held_out.count)) for side in sides[condition]]
+            is_selective = bool(options.filter or edits)
+            tables = [rows.fitted, rows.held_out]
+            self._sets = RowSets(tables, sets, options, guard.memory, is_selective)
+
+    def first_profile(self, profile: Profile) -> Profile:
+        """The site's profile, with only the words of enough rows."""
+        table = self._fitted
+        told = replace(self._with_rules(profile), marks=tuple(self._marks))
+        if not profile.target:  # declared columns send no words
+            return told
+        features = tuple(
+            replace(feature, levels=self._named(column)) if column.levels else feature
+            for feature, column in zip(profile.features, table.columns, strict=True)
+        )
+        return replace(
+            told,
+            features=features,
+            labels=self._named(table.target, is_outcome=True) if self._has_words else (),
+            groups=self._named(table.group) if table.group else (),
+        )
+
+    def counts(self, screening: Screening) -> Vector:
+        """The reply from which the server learns, in sum, what is still too small."""
+        cells = TableCells(self._fitted, self._held_out, self._marks, screening)
+        kept, _ = self._kept(cells, screening)
+        return self._counts(cells, kept, screening)
+
+    def apply(self, screening: Screening) -> Screened:
+        """The rows that a settled screening leaves. The site remembers them before it answers."""
+        if len(screening.keys) != screening.sets:
+            raise ProtocolError("sent a screening that is not settled")
+        cells = TableCells(self._fitted, self._held_out, self._marks, screening)
+        kept, doubts = self._kept(cells, screening)
+        if self._sets is not None:
+            self._sets.remember(kept, screening)
+        fitted, held_out = map(np.flatnonzero, np.split(kept, [self._fitted.count]))
+        return Screened(cells.fitted.take(fitted), cells.held_out.take(held_out), doubts)
+
+    def last_profile(self, profile: Profile, screened: Screened, screening: Screening) -> Profile:
+        """That of the screened rows. It lists all agreed words, whichever of them the site has."""
+        done = tuple(f"{doubt.kind} {doubt.column}" for doubt in screened.doubts)
+        told = replace(self._with_rules(profile), held_back=done)
+        if not profile.target:
+            return told
+        words = [screening.held_words(k) for k in range(len(screening.columns))]
+        features = tuple(
+            Feature(name=feature.name, levels=levels) if levels else feature
+            for feature, levels in zip(profile.features, words, strict=False)
+        )
+        labels = words[screening.target] or profile.labels
+        if (table := screened.fitted).negatives:
+            labels = tuple(label if self._may_name(table, label) else OTHER for label in labels)
+        return replace(
+            told, features=features, labels=labels, groups=words[-1] if table.group else ()
+        )
+
+    # Words
+
+    def _with_rules(self, profile: Profile) -> Profile:
+        remembered = () if self._sets is None else self._sets.recall()
+        return replace(profile, min_rows=self._least, remembered=remembered)
+
+    def _named(self, column: Column, is_outcome: bool = False) -> tuple[str, ...]:
+        """A rare outcome such as "yes" tells of no one, and may be common over all sites."""
+        named = [
+            level
+            for level, rows in zip(column.levels, level_counts(column), strict=True)
+            if rows >= self._least or (rows and is_outcome and is_usual_label(level))
+        ]
+        return (*(level for level in named if level != OTHER), OTHER)
+
+    def _may_name(self, table: Table, label: str) -> bool:
+        is_public = label in table.negatives or is_usual_label(label)
+        return is_public or is_negative(table.target, [label]).sum() >= self._least
+
+    def _has_rare_words(self, column: Column) -> bool:
+        if column.is_declared or not column.levels:
+            return False
+        counts = level_counts(column)
+        return bool(counts[counts < self._least].any())
+
+    def _prepared(self, table: Table, fitted: Table) -> Table:
+        """With classes as words, and at a site that stands alone with no rare category."""
+        if self._has_words:
+            table = replace(table, target=as_text(table.target))
+        if not self._is_alone:
+            return table
+
+        def common(column: Column, own: Column) -> Column:
+            if column.is_declared or not own.levels:
+                return column
+            return without_rare_categories(column, own, self._least)
+
+        columns = tuple(map(common, table.columns, fitted.columns))
+        group = table.group and fitted.group and common(table.group, fitted.group)
+        return replace(table, columns=columns, group=group)
+
+    # Rows
+
+    def _kept(self, cells: TableCells, screening: Screening) -> tuple[Rows, list[Doubt]]:
+        """The rows that the screening leaves, and at a site that stands alone its own counts."""
+        kept = self._left_by(cells, screening)
+        doubts = list(self._merged)
+        while self._is_alone:
+            counts = screening.layout.unpack(self._counts(cells, kept, screening))
+            counts["earlier_totals"][:] = 0  # other sites' rows cannot hide this one's
+            if self._lacks_outcomes(screening, counts):
+                return np.zeros_like(kept), [Doubt("absent")]
+            if (tighter := tightened(screening, counts, self._least)) is None:
+                require_spread(self._parts.computed, counts, self._least)
+                break
+            newly = set(tighter.withheld).difference(screening.withheld)
+            doubts += [Doubt("withheld", name) for name in screening.names_behind(sorted(newly))]
+            doubts += [] if newly else [Doubt("thinned")]
+            screening = tighter
+            kept = self._left_by(cells, screening)
+        return kept, list(dict.fromkeys(doubts))
+
+    def _left_by(self, cells: TableCells, screening: Screening) -> Rows:
+        if self._sets is None:
+            return ~cells.rows_in(())
+        return ~(cells.rows_in(screening.withheld) | self._sets.thinned(screening))
+
+    def _counts(self, cells: TableCells, kept: Rows, screening: Screening) -> Vector:
+        reply = np.zeros(screening.layout.size)
+        counts = screening.layout.unpack(reply)
+        counts["cells"][:] = cells.counts(kept)
+        if self._sets is not None:
+            counts["guarded"][:] = counts["cells"]
+            for k, values in enumerate(self._computed):
+                counts["magnitudes"][k] = magnitudes(values[kept[: values.size]])
+            self._sets.compare(kept, screening, counts)
+        return reply
+
+    def _lacks_outcomes(self, screening: Screening, counts: dict[str, Vector]) -> bool:
+        """Whether to give no rows. To leave out only the few cases would bias the fit."""
+        is_short = counts["cells"][0] < self._least
+        small = small_cells(counts, self._least)
+        return bool(is_short or screening.scarce_outcome(small, counts["cells"]))
+
+
+def _edited_rows(table: Table) -> dict[str, Rows]:
+    """The rows that hold each value which the job's keys change, in the columns that it uses."""
+    edits = table.origin.edits if table.origin else {}
+    used = {name_key(c.name) for c in (*table.columns, table.target, table.group) if c}
+    return {
+        f"{column} = {value}": np.isin(table.lines, lines)
+        for (column, value), lines in edits.items()
+        if name_key(column) in used
+    }
+
+
+def _negative_rows(table: Table) -> dict[str, Rows]:
+    """Each label of data.negative, as two jobs could differ in a rare one."""
+    labels = table.negatives if len(table.negatives) > 1 else ()
+    return {f"{table.target.name} = {x}": is_negative(table.target, [x]) for x in labels}
