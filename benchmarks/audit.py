@@ -14,6 +14,7 @@ from scipy import stats
 
 from fedsp.client import guard
 from fedsp.client.ledger import Ledger
+from fedsp.client.records import Records
 from fedsp.client.work import Work
 from fedsp.data.frames import Frame
 from fedsp.data.schema import Schema
@@ -39,7 +40,7 @@ def scores(epsilon: float, planted_label: int, runs: int) -> np.ndarray:
     vectors += [100 * np.eye(2).ravel(), np.ones(1)]
     found = np.zeros(runs)
     for run in range(runs):
-        rules = guard.Guard(terms, "ab", 0, Ledger(None))
+        rules = guard.Guard(terms, "ab", 0, Ledger(Records()))
         for step in range(5):
             found[run] += rules.answer(PrivateGradient(step, 1.0), site, vectors).sum()
     return found

@@ -20,6 +20,7 @@ import pandas as pd
 
 import fedsp
 from fedsp.client.ledger import Ledger
+from fedsp.client.records import Records
 from fedsp.data.declared import read_declared
 from fedsp.data.options import DataOptions, Declared
 from fedsp.data.table import open_table
@@ -124,12 +125,16 @@ def tables(folder: Path) -> Attempt:
 
 
 def ledger(folder: Path) -> Attempt:
-    Ledger(folder).charge("key", 1.0, run="ab", job="auc", epsilon=1.0, delta=1e-6)
+    Ledger(Records(folder, is_marked=False)).charge(
+        "key", 1.0, run="ab", job="auc", epsilon=1.0, delta=1e-6
+    )
     sound = (folder / "ledger.json").read_bytes()
 
     def attempt(dice: random.Random) -> None:
         (folder / "ledger.json").write_bytes(mutated(dice, sound))
-        assert all(0 <= total < np.inf for total in Ledger(folder).totals())
+        assert all(
+            0 <= total < np.inf for total in Ledger(Records(folder, is_marked=False)).totals()
+        )
 
     return attempt
 

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+from msgspec.structs import replace
 
 from fedsp.client.masks import Masker
 from fedsp.client.policy import Policy
@@ -10,7 +11,9 @@ from fedsp.client.rules import Rules
 from fedsp.client.session import Session
 from fedsp.client.setup import SiteSetup
 from fedsp.data.schema import Profile
+from fedsp.errors import FedspError
 from fedsp.job.parse import load_job
+from fedsp.problems.tables.small_cells.decision import decide
 from fedsp.wire import fedsp_pb2 as pb
 from fedsp.wire.frames import CHUNK_BYTES, REVISION, Assembler, encode
 from fedsp.wire.structs import from_message, to_fields
@@ -20,8 +23,8 @@ class MockServer:
     def __init__(self, source, index=0, pinned=None, **rules):
         """Unless `rules` say otherwise, the site has none."""
         rules = {"min_rows": 1, "require_masks": False} | rules
-        audit = rules.pop("audit", None)
-        policy = Policy(Rules(**rules), pinned=pinned and load_job(pinned), audit=audit)
+        more = {key: rules.pop(key) for key in ("audit", "approval") if key in rules}
+        policy = Policy(Rules(**rules), pinned=pinned and load_job(pinned), **more)
         self.session = Session(SiteSetup(f"site-{index + 1}", source, policy=policy))
         self.index, self.raw, self.heard, self._id = index, [], [], 0
         self._assembler = Assembler()
@@ -58,12 +61,33 @@ class MockServer:
 
     def start(self, weight=None, rows=None, **fields):
         terms, profile = self.job.terms, from_message(self.profile, Profile)
+        screening = ""
+        if profile.min_rows > 1:
+            decided = decide(
+                terms.problem, terms.data, {"site": profile}, self._count, self._settle
+            )
+            profile, screening = decided.profiles["site"], decided.screening.text()
         schema = terms.problem.agree(dict.fromkeys(self.job.roster, profile), terms.data)
+        schema = replace(schema, screening=screening)
         self.size = self.job.space(schema).size
         weight = weight or 1 / terms.sites
         total = {} if "total_weight" in fields else {"total_weight": profile.weight / weight}
         schema = to_fields(schema) | ({} if rows is None else {"rows": 100 + rows})
         return self.send(start={"schema": schema, "weight": weight, **total, **fields})
+
+    def _count(self, screening):
+        counts = self.task(
+            {"summarise": {"cells": True, "schema": {"screening": screening.text()}}}
+        )
+        if counts is None:
+            raise FedspError(self.failure)
+        return counts
+
+    def _settle(self, screening):
+        self.send(screen={"screening": screening.text()})
+        if self.failure:
+            raise FedspError(self.failure)
+        return {"site": from_message(self.heard[-1].frame.profile, Profile)}
 
     def task(self, fields, *vectors):
         """The reply, or None if the site gave none."""

@@ -66,10 +66,11 @@ def test_no_plan_or_cost_leaves_its_site_unmasked():
     for k in range(3):
         entries = list(map(json.loads, Path(f"audit-{k}").read_text().splitlines()))
         replies = [entry for entry in entries if entry["vectors"]]
-        assert len(replies) == total_rounds(result) and all(e["masked"] for e in replies)
+        assert all(e["masked"] for e in replies) and replies.pop(0)["task"] == "Summarise"
+        assert len(replies) == total_rounds(result)
         assert {e["fields"].get("calls", "1") for e in replies} == {"1"}
         said = {key for e in entries for key in e["fields"] if e["message"] != "join"}
-        assert said <= {
+        assert said - {"avoids_being_alone"} <= {
             "weight",
             "revision",
             "public_key",

@@ -5,7 +5,6 @@ from pathlib import Path
 import msgspec
 import numpy as np
 import pytest
-from msgspec.structs import replace
 from scipy.stats import mannwhitneyu
 
 import fedsp
@@ -189,12 +188,11 @@ def test_predict_on_libsvm_rows():
     assert float(rows_of("new.csv")[0]["prediction"]) == pytest.approx(2 * x[1])
 
 
-def agreed(*texts, revisions=(2, 2, 2), **keys):
+def agreed(*texts, **keys):
     options, profiles = DataOptions(**keys), {}
-    for name, text, revision in zip(("north", "south", "west"), texts, revisions, strict=False):
+    for name, text in zip(("north", "south", "west"), texts, strict=False):
         Path(name).write_text(text)
-        profile = table_profile(open_table(name, options), options, classes=True)
-        profiles[name] = replace(profile, revision=revision)
+        profiles[name] = table_profile(open_table(name, options), options, classes=True)
     return agree_on_tables(profiles, options)
 
 
@@ -222,16 +220,6 @@ def test_a_model_of_yes_and_no_predicts_for_true_and_false():
 def test_letters_that_only_resemble_answers_stay_apart():
     schema = agreed("a,y\nF,0\nM,1\n", "a,y\nN,0\nM,1\n")
     assert schema.features[0].levels == ("F", "M", "N")
-
-
-def test_an_outdated_site_gets_its_own_words_or_is_told_to_upgrade():
-    yes, true = answers("yes", "no"), answers("TRUE", "FALSE")
-    schema = agreed(yes, true, revisions=(2, 0))
-    assert schema.labels == schema.features[1].levels == ("FALSE", "TRUE")
-    with pytest.raises(InputError, match="upgrade fedsp at west"):
-        agreed(yes, yes, true, revisions=(2, 0, 0))
-    with pytest.raises(InputError, match="upgrade fedsp at south"):
-        agreed(yes, true, revisions=(0, 0))
 
 
 def test_sites_that_share_no_category_get_a_warning(caplog):

@@ -100,7 +100,6 @@ def test_what_cannot_be_rounded_is_refused():
         load_job(players | {"method": {"bits": 8}})
     with pytest.raises(fedsp.InputError, match=r"method\.bits"):
         load_job(game_job({"bits": 1}))
-    assert load_job(game_job({"bits": 8})).required_feature(2) == "method.bits"
     assert "bits" not in json.dumps(load_job(game_job()).terms.describe())
 
 

@@ -11,14 +11,14 @@ import pytest
 from sklearn.metrics import roc_auc_score
 
 from fedsp import InputError
-from fedsp.client.policy import Policy, reader_keys
+from fedsp.client.policy import reader_keys
 from fedsp.client.work import Work
 from fedsp.data.frames import Frame
 from fedsp.job.parse import load_job
 from fedsp.problems.base import Source
 from fedsp.problems.tables.held_out import CountRanks
 from fedsp.problems.tables.metrics import auc_of
-from fedsp.wire import fedsp_pb2 as pb
+from mock_server import MockServer
 
 
 def work(source, own=None, problem="auc", **data):
@@ -123,10 +123,11 @@ def test_a_nul_in_one_row_changes_no_other(dtype):
     np.testing.assert_array_equal(data.fitted.columns[0].values, [np.nan, 0, np.nan, 0])
 
 
-def guarded(source, least=5, **keys):
-    found = work(source, **keys)
-    Policy(min_rows=least).require_rows(found.terms, found.data)
-    return found
+def guarded(source, problem="auc", **data):
+    """A site that totals do not protect, once it has been started."""
+    source = source if isinstance(source, Source) else Source(source)
+    job = {"problem": problem, "sites": 2, "data": data}
+    return MockServer(source, min_rows=5).welcome(job).start().session.run.work
 
 
 @pytest.mark.parametrize(
@@ -137,14 +138,12 @@ def guarded(source, least=5, **keys):
         ("a,b,y", "{k},0,{y}", "3,2,1"),
     ],
 )
-def test_a_value_that_one_row_holds_is_refused(header, usual, odd):
+def test_a_row_that_alone_holds_a_value_is_left_out(header, usual, odd):
     rows = [header, *(usual.format(k=k + 1, y=k % 2) for k in range(20))]
     Path("file").write_text("\n".join(rows))
-    guarded("file")
+    assert guarded("file").data.fitted.count == 20
     Path("file").write_text("\n".join([*rows, odd]))
-    with pytest.raises(InputError, match=r"unusual value' in '(index \d|b)' \(1\)") as error:
-        guarded("file")
-    assert "unusual" not in error.value.public
+    assert guarded("file").data.fitted.count == 20
 
 
 def cohort(rows, seed):
@@ -161,8 +160,7 @@ def counts_of(test, group=None):
     )
     problem = {"name": "worst-site", "loss": "logistic", "group": group}
     found = guarded(source, problem=problem, drop=[] if group else ["g"])
-    schema = found.terms.problem.agree({"a": found.data.profile}, found.options)
-    site = found.start(pb.Start(weight=1.0), schema)
+    site = found.site
     point = np.eye(site.space.size)[0]
     return CountRanks(4096, (0.0,), (1.0,)).perform(site, None, point)[1].reshape(-1, 1, 2, 4096)
 
@@ -182,6 +180,6 @@ def test_the_site_less_its_groups_shows_no_few_rows():
     assert whole.sum() == 80
 
 
-def test_a_rare_class_among_held_out_rows_is_refused():
-    with pytest.raises(InputError, match="of some group or class"):
-        counts_of(cohort(30, 3).assign(y=[1] + [0] * 29))
+def test_a_rare_class_among_held_out_rows_is_not_scored():
+    (counts,) = counts_of(cohort(30, 3).assign(y=[1] + [0] * 29))
+    assert counts.sum(axis=-1).tolist() == [[29, 0]]

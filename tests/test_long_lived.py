@@ -10,6 +10,8 @@ import pandas as pd
 import pytest
 
 import fedsp
+from fedsp.client.policy import Policy
+from fedsp.client.rules import NO_RULES
 from fedsp.client.session import Session
 from fedsp.client.setup import SiteSetup
 from fedsp.data import files
@@ -118,7 +120,13 @@ def test_a_column_that_only_the_lost_site_filled():
     coordinator = Coordinator(load_job(job), None)
     network = MemoryNetwork(coordinator.hub)
     for k, frame in enumerate(frames, 1):
-        network.attach(Session(SiteSetup(f"site-{k}", Source(Frame(frame.assign(b=np.nan), "t")))))
+        network.attach(
+            Session(
+                SiteSetup(
+                    f"site-{k}", Source(Frame(frame.assign(b=np.nan), "t")), policy=Policy(NO_RULES)
+                )
+            )
+        )
     with pytest.raises(fedsp.FedspError, match=r"cannot go on without site-3.*'b'.*bring back"):
         coordinator.run({}, launched=True)
 

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import fedsp
+from fedsp.client.policy import Policy
+from fedsp.client.rules import NO_RULES
 from fedsp.client.session import Session
 from fedsp.client.setup import SiteSetup
 from fedsp.data.frames import Frame
@@ -38,7 +40,7 @@ def run_losing(job, sources, lost, after, out=None):
     network = MemoryNetwork(coordinator.hub)
     network.link_for = lambda session: Link(network, session)
     for name, source in zip(coordinator.job.roster, sources, strict=True):
-        network.attach(Session(SiteSetup(name, source, replay=True)))
+        network.attach(Session(SiteSetup(name, source, replay=True, policy=Policy(NO_RULES))))
     return coordinator.run({})
 
 

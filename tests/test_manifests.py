@@ -229,7 +229,8 @@ def test_a_compose_demo_converges_through_a_partition(processes, demo):
     hosts.connect(early[-1], True)
     for party in (server, *clients):
         party.ends(0, "converged")
-    command("demo", demo, "--in-process", "--out", "out")
+    masks = ["--set", "secure_aggregation=true"] * (demo == "robust-regression")  # as `server` has
+    command("demo", demo, "--in-process", "--out", "out", *masks)
     assert outcome("volumes/results") == outcome()
 
 

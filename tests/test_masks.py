@@ -73,7 +73,6 @@ def test_a_masked_reply_is_what_the_protocol_says(dtype):
     v = np.append(v, [0, -1, 2.0**-32, -(2.0**-32), -(2.0**-96)]).astype(dtype)
     sites = [Masker("f", 1, k, None) for k in range(4)]
     keys = [site.offer() for site in sites]
-    keys[0].public_key = sites[0]._secret.public_key().public_bytes_raw()  # as older sites do
     sites[2].accept(pb.Keys(roster="abcd", keys=keys), 0)
 
     def integers(data):
@@ -84,7 +83,7 @@ def test_a_masked_reply_is_what_the_protocol_says(dtype):
         info = b"fedsp mask 1" if is_wide else b"fedsp narrow mask 1"
         secret = sites[other]._secret.exchange(public)
         key = HKDF(hashes.SHA256(), 32, None, info).derive(secret)
-        number = hashlib.sha256(secret + number + b"digest").digest()[:8] if other else number
+        number = hashlib.sha256(secret + number + b"digest").digest()[:8]
         cipher = Cipher(algorithms.AES(key), modes.CTR(number + bytes(8)))
         if is_wide:
             cipher = Cipher(algorithms.ChaCha20(key, bytes(8) + number), None)

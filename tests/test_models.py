@@ -289,5 +289,5 @@ def test_adult_unedited():
     )
     assert total_rounds(result) <= 12 and result.objective == pytest.approx(0.4406820, abs=1e-6)
     assert result.evaluation["answer"]["all"]["rows"] == 16281
-    assert json.loads(Path("out/model.json").read_text())["format"] == 1
+    assert json.loads(Path("out/model.json").read_text())["format"] == 3
     assert len(fedsp.predict("out", real_data("adult/adult.test"))["prediction"]) == 16281

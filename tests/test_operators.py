@@ -14,6 +14,8 @@ import pytest
 
 import fedsp
 from fedsp.cli.logs import configure
+from fedsp.client.policy import Policy
+from fedsp.client.rules import NO_RULES
 from fedsp.client.session import Session
 from fedsp.client.setup import SiteSetup
 from fedsp.job.parse import load_job
@@ -76,7 +78,9 @@ def test_a_site_that_misses_the_answer_is_named_and_gets_it_later(processes):
 
 
 def seated(hub, k):
-    return MemoryNetwork(hub).attach(Session(SiteSetup(f"site-{k}", Source(oracle=Game(k)))))
+    return MemoryNetwork(hub).attach(
+        Session(SiteSetup(f"site-{k}", Source(oracle=Game(k)), policy=Policy(NO_RULES)))
+    )
 
 
 def test_status_says_for_how_long_each_site_is_awaited():
@@ -148,7 +152,7 @@ def test_changed_data_is_not_answered_with_the_finished_runs_result(processes):
 def test_a_second_job_on_one_state_moves_the_first_answer_aside():
     address = f"127.0.0.1:{free_port()}"
     for problem, given in (
-        ("auc", {"data": pd.DataFrame({"a": [1, 2, 4], "y": [0, 1, 1]})}),
+        ("auc", {"data": pd.DataFrame({"a": range(12), "y": [0, 1] * 6})}),
         (game_job()["problem"], {"oracle": Game(1)}),
     ):
         with ThreadPoolExecutor() as pool:

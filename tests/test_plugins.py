@@ -192,7 +192,7 @@ def test_a_long_reply_is_charged_by_its_length():
 
 
 def test_min_rows_holds_for_its_batches():
-    with pytest.raises(fedsp.FedspError, match="--min-rows of 3, and the job takes minibatches"):
+    with pytest.raises(fedsp.FedspError, match="min_rows of 3, and the job takes minibatches"):
         serve({"batch": 2}, min_rows=3)
 
 

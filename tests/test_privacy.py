@@ -15,6 +15,7 @@ from scipy import stats
 import fedsp
 from fedsp.client.guard import Guard
 from fedsp.client.ledger import Ledger
+from fedsp.client.records import Records
 from fedsp.client.work import Work
 from fedsp.data.frames import Frame
 from fedsp.data.schema import Schema
@@ -229,7 +230,7 @@ def test_neighbouring_tables_send_the_same_but_for_the_noisy_vectors():
         assert result.status == "trained"
         entries = list(map(json.loads, Path(f"audit-{k}").read_text().splitlines()))
         for entry in entries:  # these are random, whatever the data
-            for key in ("instance", "process"):
+            for key in ("instance", "process", "public_key"):
                 entry["fields"].pop(key, None)
         logs.append(
             [e | {"time": 0, "id": 0, "vectors": list(map(len, e["vectors"]))} for e in entries]
@@ -268,7 +269,7 @@ def test_a_replay_gets_the_same_reply_and_nothing_else_gets_any():
     def answer(task, scale=1.0):
         """As after a crash, each time."""
         vectors = [np.full(size, scale) for size in task.vector_sizes(site) or ()]
-        return Guard(terms, "run", 0, Ledger(Path("state"))).answer(task, site, vectors)
+        return Guard(terms, "run", 0, Ledger(Records(Path("state")))).answer(task, site, vectors)
 
     gram, first = answer(PrivateGram(0)), answer(PrivateGradient(1, 1.0))
     assert np.array_equal(answer(PrivateGradient(1, 1.0)), first) and np.array_equal(
@@ -285,7 +286,7 @@ def test_a_replay_gets_the_same_reply_and_nothing_else_gets_any():
     assert not np.array_equal(answer(PrivateGradient(2, 1.0)), first)
     with pytest.raises(ProtocolError, match="more than the job's privacy budget"):
         answer(PrivateGradient(3, 1.0))
-    assert Ledger(Path("state")).totals() == (1, 1e-6)
+    assert Ledger(Records(Path("state"))).totals() == (1, 1e-6)
 
 
 @pytest.mark.parametrize(
@@ -350,12 +351,9 @@ def test_min_rows_keeps_rare_words_at_the_site():
     frame.loc[0, "ward"] = "Ada Lovelace"
     frame.to_csv("rows.csv", index=False)
     code, printed = command("check", write_job(plain), "--data", "rows.csv")
-    assert "in ward: 'Ada Lovelace', 'east', 'north', 'west'" in printed
-    assert code == 0 and "fewer than 5 rows hold 'Ada Lovelace' (1)" in printed
-    error, site = federation(frame, plain, min_rows=3, audit_log="audit")
-    assert "--min-rows of 3" in str(error) and "'Ada Lovelace' in 'ward' (1)" in str(
-        site.exception()
-    )
+    assert "in ward: 'east', 'north', 'west'" in printed
+    assert code == 0 and "Fewer than 5 rows hold these in ward: 'Ada Lovelace' (1)" in printed
+    assert federation(frame, plain, min_rows=3, audit_log="audit")[0].solution
     assert "Lovelace" not in Path("audit").read_text()
-    assert "--min-rows of 61" in str(federation(table(), min_rows=61)[1].exception())
+    assert "min_rows of 61" in str(federation(table(), min_rows=61)[1].exception())
     assert federation(frame, min_rows=60)[0].status == "trained"

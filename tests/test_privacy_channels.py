@@ -9,6 +9,8 @@ import pytest
 
 import fedsp
 from fedsp.client.policy import Policy
+from fedsp.client.records import Records
+from fedsp.client.rules import Rules
 from fedsp.client.session import Session
 from fedsp.client.setup import SiteSetup
 from fedsp.data.frames import Frame
@@ -19,16 +21,18 @@ from fedsp.methods.training.tasks import FirstWeights
 from fedsp.problems.base import Source
 from fedsp.problems.tables.site_data import TableData
 from fedsp.wire import fedsp_pb2 as pb
-from fedsp.wire.frames import CHUNK_BYTES, decode, encode
+from fedsp.wire.frames import CHUNK_BYTES, REVISION, decode, encode
+from owners import serve
 from test_privacy import COLUMNS, TARGETS, federation, job, site_of, table
 
 NETWORK = {"problem": "network", "sites": 1, "privacy": job()["privacy"]}
 
 
-def welcomed(frame, *jobs, state=None, index=0, **rules):
+def welcomed(frame, *jobs, state=None, index=0, pinned=None, **rules):
     """What a site says to each job in turn, all under one run."""
     frame.to_csv("rows.csv", index=False)
-    setup = SiteSetup("site-1", Source("rows.csv"), state=state, policy=Policy(**rules))
+    policy = Policy(Rules(require_masks=False, **rules), Records(state), pinned=pinned)
+    setup = SiteSetup("site-1", Source("rows.csv"), state=state, policy=policy)
     session, said = Session(setup), []
     session.open(lambda frames: said.append(decode(frames[0])[0]))
     for keys in jobs:
@@ -36,6 +40,7 @@ def welcomed(frame, *jobs, state=None, index=0, **rules):
         welcome = pb.Welcome(
             run="ab", index=index, terms=terms, chunk_bytes=CHUNK_BYTES, resumable=True
         )
+        welcome.revision = REVISION
         session.receive(encode(pb.Frame(welcome=welcome))[0])
     return [frame.WhichOneof("body") for frame in said[1:]], session
 
@@ -69,14 +74,12 @@ def test_a_fault_in_scoring_held_out_rows_stays_at_the_site(monkeypatch):
 
 
 def test_min_rows_counts_declared_groups_and_lone_values():
-    plain = job(epsilon=None, group="sex")
-    _, session = welcomed(table().assign(sex=["f"] + ["m"] * 59), plain, min_rows=5)
-    assert "'f' in 'sex' (1)" in str(session.error)
-    lone = table().assign(dose=[7.0] + [np.nan] * 59)
-    _, session = welcomed(
-        lone, {"problem": "auc", "sites": 2, "data": {"missing": "mean"}}, min_rows=5
-    )
-    assert "in 'dose' (1)" in str(session.error)
+    table().assign(sex=["f"] + ["m"] * 59).to_csv("rows.csv", index=False)
+    with pytest.raises(fedsp.FedspError, match="no site has a row of the group 'f'"):
+        serve(job(epsilon=None, group="sex"), ["rows.csv"] * 2)
+    table().assign(dose=[7.0] + [np.nan] * 59).to_csv("rows.csv", index=False)
+    with pytest.raises(fedsp.FedspError, match="'dose' is empty at every site"):
+        serve({"problem": "auc", "data": {"missing": "mean"}}, ["rows.csv"] * 2, state="other")
 
 
 def assert_neighbours(keys, sources):

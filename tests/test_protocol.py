@@ -9,6 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fedsp
+from fedsp.client.policy import Policy
+from fedsp.client.rules import NO_RULES
 from fedsp.client.session import Session
 from fedsp.client.setup import SiteSetup
 from fedsp.errors import ProtocolError
@@ -87,7 +89,9 @@ def disturbed(disturb, at):
     network = MemoryNetwork(coordinator.hub)
     network.link_for = lambda session: Link(network, session)
     for k, game in enumerate(games(), 1):
-        network.attach(Session(SiteSetup(f"site-{k}", Source(oracle=game))))
+        network.attach(
+            Session(SiteSetup(f"site-{k}", Source(oracle=game), policy=Policy(NO_RULES)))
+        )
     return coordinator.run({})
 
 
@@ -128,7 +132,10 @@ def test_a_site_survives_whatever_the_server_sends(raw, at):
         for site, frame, data, _ in tap.down
         if site == "site-1"
     ]
-    session, said = Session(SiteSetup("site-1", Source(oracle=Game(1)))), []
+    session, said = (
+        Session(SiteSetup("site-1", Source(oracle=Game(1)), policy=Policy(NO_RULES))),
+        [],
+    )
     session.open(said.extend)
     for message in [*script[:at], raw]:
         session.receive(message)
@@ -138,13 +145,14 @@ def test_a_site_survives_whatever_the_server_sends(raw, at):
 def test_a_client_that_imports_nothing_of_fedsp(processes):
     shutil.copy(ROOT / "fedsp/wire/fedsp_pb2.py", ".")  # CI checks that this is protoc's output
     job = game_job("svogs", 2, server_is_site=False, stop={"tolerance": 1e-3})
+    job["secure_aggregation"] = False  # it does not list Mask
     write_job(job | {"problem": {"name": "custom", "blocks": {"x": {"size": 300_000}}}})
     server, script = processes.server(), Path(__file__).with_name("foreign_client.py")
     server.says("listening")
     foreign = processes.start(
         sys.executable, script, ".", f"127.0.0.1:{processes.port}", "site-2", 2
     )
-    processes.client(1, oracle="long_vectors").ends(0)
+    processes.client(1, "--no-require-masks", oracle="long_vectors").ends(0)
     server.ends(0), foreign.ends(0, "converged x")
     answer = -(long_vectors(1)(0) + long_vectors(2)(0)) / 2
     np.testing.assert_allclose(np.load("out/solution.npz")["x"], answer, atol=0.01)

@@ -368,17 +368,19 @@ def test_a_job_that_cannot_work_is_refused_with_the_reason(keys, message):
     ("formula", "condition", "fault"),
     [
         ("cost ~ age * sex + log(dose) + rcs(age, knots=[55, 70, 85])", None, None),
-        ("cost ~ age", "dose > 8.9", "it has"),
+        ("cost ~ age", "dose > 8.9", "fewer than 10 rows are left"),
         ("cost ~ I(dose + 1000 * (dose > 8.9))", None, "dose > 8.9"),
         ("cost ~ exp(dose * dose * dose / 4)", None, "exp("),
-        ("cost ~ I(dose > 8) : kind : sex", None, "kind="),
+        ("cost ~ I(dose > 7) : kind : sex", None, "rows would be left out"),
     ],
 )
 def test_min_rows_applies_after_the_filter_and_to_derived_columns(formula, condition, fault):
     SITES[0].to_csv("a.csv", index=False)
-    write_job(job(formula, data={"filter": condition}))
+    write_job(job(formula, data={"filter": condition}) | {"sites": 1})
     code, printed = command("check", "job.yaml", "--data", "a.csv", "--min-rows", "10")
-    assert code == (2 if fault else 0) and (fault or "will go") in printed
+    assert (
+        code == (2 if fault and "left out" not in fault else 0) and (fault or "will go") in printed
+    )
 
 
 @pytest.mark.parametrize(

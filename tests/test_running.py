@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from fedsp.job.parse import can_be_masked, load_job
 from processes import ORACLES, reach_round, until
 from relay import Relay, free_port
 from site_oracles import Game, pooled_solution
@@ -23,6 +24,7 @@ SKIPPING = {"name": "proxskip", "step": 0.25, "probability": 0.5}
 def prepare(method=SKIPPING, gate=True, **keys):
     """Write a job for three sites, and return what an undisturbed run of it leaves."""
     job = game_job(method, **{"checkpoint": {"every_seconds": 0.05}} | keys)
+    job.setdefault("secure_aggregation", can_be_masked(load_job(job).terms))  # as a server has it
     run(job, oracles=games(), out="undisturbed")
     write_job(job)
     if gate:
@@ -38,8 +40,8 @@ def federation(processes, port=None):
     """Site 2 holds at its gate, early in the run."""
     started = [
         server(processes),
-        processes.client(2, "--state", "s2", oracle="gated", port=port),
-        processes.client(3, "--state", "s3"),
+        processes.client(2, "--state", "s2", "--no-require-masks", oracle="gated", port=port),
+        processes.client(3, "--state", "s3", "--no-require-masks"),
     ]
     until(Path("held").exists)
     return started

@@ -48,6 +48,7 @@ def over_grpc(job, inputs, server_is_site):
 )
 def test_grpc_gives_the_bits_of_a_run_in_process(shape, method):
     job = game_job(method, stop=STOP, graph="ring" if shape == "graph" else None)
+    job["secure_aggregation"] = shape == "data"  # as `serve` has it, and `run` does not
     oracles = games()
     if shape == "players":
         job |= {"problem": {"name": "custom", "split": "players", "blocks": BLOCKS}, "sites": 2}

@@ -19,7 +19,7 @@ def take_part(served=JOB, oracle=Game, **rules):
     """Site 1 has the rules. Return the server's result."""
     address = f"127.0.0.1:{free_port()}"
     with ThreadPoolExecutor(2) as pool:
-        for k, own in ((1, rules), (2, {})):
+        for k, own in ((1, rules), (2, {"require_masks": False})):
             common = {"insecure": True, "name": f"site-{k}", "oracle": oracle(k), "wait": 5}
             pool.submit(fedsp.join, address, **common, **own)
         return fedsp.serve(served, address, insecure=True)
@@ -39,8 +39,11 @@ def test_a_pinned_job_may_differ_only_in_when_it_stops():
 
 def test_a_site_insists_on_masks():
     with pytest.raises(fedsp.FedspError, match="site-1: this site insists on masks"):
-        take_part(require_masks=True)
-    take_part(JOB | {"secure_aggregation": True}, require_masks=True, audit_log="audit")
+        take_part(JOB | {"secure_aggregation": False})
+    ring = JOB | {"method": "dmp", "graph": "ring"}  # which cannot have them
+    with pytest.raises(fedsp.FedspError, match="site-1: this site insists on masks"):
+        take_part(ring, require_masks=True)
+    take_part(audit_log="audit")
     assert [entry["masked"] for entry in audited("reply")] == [True] * 10
 
 
@@ -58,7 +61,8 @@ def test_the_audit_log_holds_all_that_was_sent(shape):
         "graph": {"method": "dmp", "graph": "ring"},
     }
     oracle = player if shape == "players" else Game
-    result = take_part(JOB | changes.get(shape, {}), oracle, audit_log="audit")
+    served = JOB | {"secure_aggregation": False} | changes.get(shape, {})
+    result = take_part(served, oracle, require_masks=False, audit_log="audit")
     replies, swaps, first = audited("reply"), audited("swap"), oracle(1)(np.zeros(6)).tolist()
     assert 2 * (2 * len(replies) + len(swaps)) == result.messages
     assert replies[0]["vectors"][0][: len(first)] == first

@@ -1,6 +1,7 @@
 """A site's rules against a server that does not keep to the job."""
 
 import json
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,6 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.sparse import csr_array
 
 import fedsp
 from fedsp.client.audit import AuditLog
@@ -17,14 +17,10 @@ from fedsp.client.scorings import MOST_SCORINGS
 from fedsp.codecs.floats import FLOAT64
 from fedsp.data.options import DataOptions
 from fedsp.data.schema import Feature, Profile, Schema, is_schema_for
-from fedsp.data.table import Column, Table
 from fedsp.errors import FedspError
 from fedsp.job.parse import load_job, parse_terms
 from fedsp.methods.base import Permit, Task
 from fedsp.problems.base import Source
-from fedsp.problems.tables.disclosure import scorable_rows
-from fedsp.problems.tables.held_out import HeldOut
-from fedsp.problems.tables.rows import EncodedRows
 from fedsp.wire import fedsp_pb2 as pb
 from fedsp.wire.frames import Message
 from mock_server import MockServer
@@ -134,13 +130,13 @@ def test_a_masked_sum_has_the_jobs_coefficients(method, coefficients, is_answere
     assert (reply is not None) == is_answered
 
 
-@pytest.mark.parametrize("differs", [None, "weight", "total", "point", "job"])
+@pytest.mark.parametrize("differs", [None, "total", "point", "job"])
 def test_masks_cancel_only_if_all_were_asked_the_same(differs):
     job = game_job("gda", 2, server_is_site=False, secure_aggregation=True)
     jobs = [job, job | {"seed": int(differs == "job")}]
     pair = [MockServer(Source(oracle=Game(k + 1)), k).welcome(jobs[k]).rekey() for k in (0, 1)]
-    weights = [0.5, 0.500001 if differs == "weight" else 0.5 + 1e-13]
-    totals = [2.0, 2.0 + 1e-15] if differs == "total" else [0, 0]  # as from an earlier release
+    weights = [0.5, 0.5 + 1e-13]  # a site works out its own share from the total
+    totals = [2.0, 2.0 + 1e-15] if differs == "total" else [2.0, 2.0]
     points, total = [np.zeros(6), np.full(6, float(differs == "point"))], np.zeros(6)
     replies = [
         server.keys([each.key for each in pair])
@@ -172,67 +168,13 @@ def test_masks_cancel_only_after_the_same_requests_where_sites_keep_state(is_ali
     assert (np.abs(total).max() < 100) == is_alike
 
 
-def scored(test, problem, **data):
-    """The ids of the rows of `test` that a site with a --min-rows of 5 scores."""
-    random, ids = np.random.default_rng(0), np.arange(len(test))
-    fit = pd.DataFrame({name: random.choice(test[name].unique(), 200) for name in test})
-    fit.assign(id=np.arange(200)).to_csv("fit.csv", index=False)
-    test.assign(id=ids).to_csv("test.csv", index=False)
-    job = {"problem": problem, "sites": 2, "server_is_site": False, "data": data}
-    server = MockServer(Source("fit.csv", test=Source("test.csv")), min_rows=5).welcome(job)
-    assert not server.failure
-    site = server.session.run.work.data
-    lines = EncodedRows(ids[:, None], np.zeros(ids.size))
-    return site._scorable(lines, site.held_out).features.ravel().tolist()
-
-
-IDS = np.arange(40)
-PLAIN = {"name": "regression", "site_effects": "none"}
-
-
-@pytest.mark.parametrize(
-    ("columns", "problem", "data", "left_out"),
-    [
-        ({"flag": 1 * (IDS < 2), "other": 1 * (IDS < 39)}, PLAIN, {}, [0, 1, 39]),
-        ({"ward": ["a"] + ["b"] * 29 + ["c"] * 10}, PLAIN, {}, [0]),  # the reference
-        ({"a": 1 * (IDS < 21), "b": 1 * (IDS > 18)}, PLAIN, {}, []),
-        ({"a": 1 * (IDS < 21), "b": 1 * (IDS > 18)}, PLAIN, {"formula": "y ~ a * b"}, [19, 20]),
-        (
-            {"days": 1.0 + IDS, "died": 1 * (IDS > 38)},
-            {"name": "regression", "loss": "cox"},
-            {"target": "days", "event": "died"},
-            [39],
-        ),
-        (  # the group's fifth row would be alone
-            {"flag": 1 * (IDS < 4), "ward": ["east"] * 5 + ["west"] * 35},
-            {"name": "worst-site", "group": "ward"},
-            {},
-            [0, 1, 2, 3, 4],
-        ),
-    ],
-)
-def test_held_out_rows_that_a_column_singles_out_are_not_scored(columns, problem, data, left_out):
-    test = pd.DataFrame(columns | {"y": IDS % 2})
-    assert scored(test, problem, **(data or {"target": "y"})) == sorted({*IDS} - {*left_out})
-
-
-def test_a_sparse_column_singles_out_no_held_out_row():
-    matrix = csr_array(np.column_stack([IDS, IDS > 0, IDS > 37, IDS % 2]).astype(float))
-    table = Table("test", IDS, Column("y", IDS + 0.5), sparse=matrix)
-    assert scorable_rows(table, False, [], 5).tolist() == list(range(1, 38))
-    assert scorable_rows(table, False, [], 1).size == 40
-
-
-def test_the_schema_does_not_choose_which_held_out_rows_are_scored():
-    frame = marked_table("fit.csv")[["age", "ill"]].assign(flag=np.arange(60) % 2)
-    frame.to_csv("fit.csv", index=False)
-    frame.assign(flag=1 * (frame.index == 7)).to_csv("test.csv", index=False)
-    server = MockServer(Source("fit.csv", test=Source("test.csv")), min_rows=5)
-    profile = server.welcome(table_job(data={"drop": []})).profile
-    for features in (profile.features, profile.features[:1]):
-        schema = {"features": features, "labels": profile.labels, "target": "ill", "named": True}
-        server.send(start={"schema": schema | {"rows": 180, "held_out": 180}, "weight": 1 / 3})
-        assert server.session.run.work.site.oracle.need(HeldOut).rows.count == 59
+@pytest.mark.parametrize("message", ["start", "task"])
+def test_a_site_gives_no_sums_before_its_small_cells_are_dealt_with(message):
+    marked_table()
+    server = MockServer(Source("rows.csv"), min_rows=5).welcome(table_job())
+    schema = {"features": server.profile.features, "labels": ["0", "1"], "rows": 180}
+    body = {"start": {"schema": schema, "weight": 1 / 3}, "task": {"summarise": {"schema": schema}}}
+    assert "before the small cells" in server.send(**{message: body[message]}).failure
 
 
 def test_the_result_says_when_held_out_rows_were_not_scored():
@@ -251,7 +193,9 @@ def test_a_derived_column_singles_out_no_row_of_a_small_site():
         ("log(bp) ~ I(age ** 2)", False),
     ):
         job = {"problem": "regression", "sites": 2, "data": {"formula": formula}}
-        assert bool(MockServer(Source("rows.csv"), min_rows=10).welcome(job).failure) == is_refused
+        server = MockServer(Source("rows.csv"), min_rows=10).welcome(job)
+        with pytest.raises(FedspError, match="nearly all") if is_refused else nullcontext():
+            server.start()
 
 
 def test_a_schema_is_checked_by_the_names_that_the_encoder_uses():

@@ -134,14 +134,14 @@ def the_rules_decline_without_the_steward(federation):
     for rules, dataset, reason in (
         ({"analysts": ["bo"]}, "game", "no jobs from ana"),
         ({"problems": ["auc"]}, "game", "only the problems auc"),
-        ({"require_masks": True}, "game", "insists on masks"),
+        ({}, "game", "insists on masks"),
         ({"max_epsilon": 1}, "game", "rules.max_epsilon"),
         ({}, "../1/table.csv", "no data set"),
         ({}, "table", "is a file"),
     ):
         federation.configure("site-1", approve="ask", **rules)
         with pytest.raises(fedsp.FedspError, match=f"site-[12] declined: .*{reason}"):
-            federation.submit(game_job(), dataset)
+            federation.submit(game_job(secure_aggregation=reason != "insists on masks"), dataset)
 
 
 def analysts_have_only_their_own_jobs(federation):
@@ -232,7 +232,7 @@ def test_budgets_count_across_jobs_that_run_at_once(federation):
     codes = sorted(federation.analyst("fetch", each, "--out", each)[0] for each in ids)
     assert codes in ([1, 1, 1], [1, 1, 3])
     assert "capped: 150 of 150 queries" in federation.steward("requests", "--all")[1]
-    assert "game: 0 of 150" in federation.steward("requests", "--all")[1]
+    assert "player: 0 of 150" in federation.steward("requests", "--all")[1]
 
     federation.configure("site-1", max_epsilon=1.5)
     columns = {"f0": {"range": [-4, 4]}, "f1": {"range": [-4, 4]}, "target": {"values": [0, 1]}}

@@ -12,6 +12,8 @@ import fedsp
 from federation import Federation
 from fedsp.cli.analyst import _progress
 from fedsp.client.ledger import Ledger
+from fedsp.client.policy import Approval
+from fedsp.client.records import Records
 from fedsp.client.relayed_peers import RelayedPeers
 from fedsp.job.parse import load_job
 from fedsp.problems.base import Source
@@ -110,6 +112,7 @@ def test_an_analyst_cannot_make_a_row_the_header(federation):
 )
 def test_the_server_cannot_change_how_a_signed_job_reads_the_file(federation, keys):
     marked_table("1/table.csv")
+    federation.configure("site-1", require_masks=False)
     dropped, replies = {"drop": ["name", "dose"]}, []
     signed_job = load_job(table_job(data=dropped, dataset="table"))
     for data in (dropped, dropped | keys):
@@ -145,7 +148,7 @@ def test_a_new_category_does_not_leave_on_an_earlier_approval():
     shown = MockServer(Source("rows.csv")).welcome(table_job()).session.run.work.data.profile.words
     for wards, is_refused in ((["east"] * 60, False), (["east", "isolation"] * 30, True)):
         frame.assign(ward=wards).to_csv("rows.csv", index=False)
-        server = MockServer(Source("rows.csv"), approved_words=shown).welcome(table_job())
+        server = MockServer(Source("rows.csv"), approval=Approval(shown)).welcome(table_job())
         assert ("was not shown" in server.failure) == is_refused
 
 
@@ -179,17 +182,17 @@ def test_what_a_restart_makes_of_a_job_that_ran(federation, changes, status):
 def test_a_submission_from_a_newer_release_says_so(federation):
     submission = signed(federation.job(game_job()), (), Kit(federation.kit("ana")))
     job_id = document_of(submission).id
-    submission.document = msgspec.json.encode(json.loads(submission.document) | {"format": 2})
+    submission.document = msgspec.json.encode(json.loads(submission.document) | {"format": 99})
     assert "newer fedsp" in offered(federation, submission, job_id).reason
 
 
 def test_two_jobs_cannot_spend_one_epsilon():
-    one, other = (Ledger(Path("shared"), (1.5, 1e-4), is_shared=True) for _ in range(2))
+    one, other = (Ledger(Records(None, Path("shared")), (1.5, 1e-4)) for _ in range(2))
     entry = {"run": "", "job": "", "epsilon": 1.0, "delta": 1e-6}
     one.charge("a", 1.0, **entry)
     with pytest.raises(fedsp.FedspError, match="past its --max-epsilon"):
         other.charge("b", 1.0, **entry)
-    assert Ledger(Path("shared")).totals() == (1, 1e-6)
+    assert Ledger(Records(Path("shared"))).totals() == (1, 1e-6)
 
 
 def test_the_server_can_neither_read_nor_alter_a_relayed_swap():

@@ -74,8 +74,8 @@ class Evaluator:
         if (is_undefined := np.isinf(values := self.values(node))).any():
             row = int(is_undefined.argmax())
             raise InputError(
-                f"{self.table.where(row)}: {node} is undefined or too large; change it in {self.key}, or leave"
-                " such rows out with data.filter",
+                f"{self.table.where(row)}: {node} is undefined or too large; change it in"
+                f" {self.key}, or leave such rows out with data.filter",
                 details=[self.table.line(row)],
             )
         return values

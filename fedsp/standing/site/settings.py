@@ -5,7 +5,7 @@ import os
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -212,11 +212,9 @@ class SiteFile(WatchedFile[SiteSettings]):
     def __init__(self, path: Path) -> None:
         self._seen = file_version(path)
         self._changed_at = 0.0
-        self._last_key: tuple[str, ...] = ()
-        self._ends_a_line = False
+        self._handle: BinaryIO | None = None
         super().__init__(path, load_site)
-        self._inode = self._seen[-1:]
-        self._note_ending()
+        self._note_as_whole(self.current)
 
     @property
     def is_settling(self) -> bool:
@@ -231,24 +229,29 @@ class SiteFile(WatchedFile[SiteSettings]):
 
     def reloaded(self) -> SiteSettings:
         is_in_place = self._seen[-1:] == self._inode
-        self._inode = self._seen[-1:]
         if is_in_place and self._ends_a_line and not read_bytes(str(self.path)).endswith(b"\n"):
             raise InputError(f"{self.path}: ends in the middle of a line; end it with a new line")
         settings = super().reloaded()
         if is_in_place and self._last_key not in _keys_in(job_settings(self.path, ())):
-            kept = _with_limits_of(self.current, settings)
+            kept = _with_limits_of(self._whole, settings)
             if kept != settings:
                 log.warning(
                     f"{self.path} has lost its end, as if it were cut short. The limits that are"
                     " gone still hold until this client is restarted"
                 )
-                return kept
-        self._note_ending()
+            return kept
+        self._note_as_whole(settings)
         return settings
 
-    def _note_ending(self) -> None:
+    def _note_as_whole(self, settings: SiteSettings) -> None:
+        self._whole = settings
+        self._inode = self._seen[-1:]
         *_, self._last_key = _keys_in(job_settings(self.path, ()))
         self._ends_a_line = read_bytes(str(self.path)).endswith(b"\n")
+        if os.name == "posix":  # while it is open, no file that takes its place gets its number
+            if self._handle is not None:
+                self._handle.close()
+            self._handle = open(self.path, "rb")  # noqa: SIM115
 
 
 def _keys_in(setting: Setting, above: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]]:

@@ -76,7 +76,7 @@ def magnitudes(values: Vector) -> Matrix:
     histograms = np.zeros((2, 1 + len(MAGNITUDES)))
     for k, centre in enumerate([0.0, np.sort(values)[values.size // 2]] if values.size else []):
         distances = np.abs(values - centre)
-        bins = np.clip(np.frexp(distances)[1] - MAGNITUDES.start, 0, len(MAGNITUDES))
+        bins = np.clip(np.frexp(distances)[1] - MAGNITUDES.start, 1, len(MAGNITUDES))
         histograms[k] = np.bincount(bins * (distances > 0), minlength=histograms.shape[1])
     return histograms
 

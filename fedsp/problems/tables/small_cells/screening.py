@@ -196,6 +196,8 @@ def _is_dominated(histogram: Vector, least: int) -> bool:
     rows = histogram[::-1]
     if not (rows @ sizes):
         return False
+    if histogram[-1] or not histogram[2:].any():  # past either end, nothing can be told
+        return True
     few = min(least, max(2, int(rows.sum()) // 2)) - 1  # a tiny site has half on either side
     others = np.diff(np.maximum(rows.cumsum() - few, 0), prepend=0)
     return bool(others @ sizes < _HIDDEN * sizes[np.flatnonzero(rows)[0]])
