@@ -24,6 +24,7 @@ FORMULA_DEPTH = 20
 HISTOGRAM_BINS = 4_096
 UNPACKED_BYTES = 16 << 30
 MIN_ROWS = 5  # on which any value rests, unless a site says otherwise
+EPSILON = 10.0  # of one job, likewise
 CELLS = 1_000_000  # whose rows the sites count, to find the small ones
 CONDITIONS = 40  # in a formula, with the knots of its splines, where sites count them
 # Of a standing federation

@@ -463,3 +463,77 @@ def test_heart_with_many_categories_is_close_to_the_pooled_fit():
         served.coefficients.values(), pooled.coefficients.values(), strict=True
     ):
         assert abs(found["estimate"] - entry["estimate"]) < entry["standard_error"] / 4
+
+
+# Terms that single out rows with no small cell
+
+
+def with_ids():
+    tables = hospitals()
+    for k, table in enumerate(tables):
+        table["id"] = np.arange(80) + 80 * k
+        table["visits"] = table["id"] % 5
+    return tables
+
+
+def test_terms_that_together_single_out_a_row_are_refused():
+    tables = hospitals(hiv=2)
+    with pytest.raises(FedspError, match=r"learns from .hiv., .I\(hiv.* fewer than 5 rows"):
+        serve(regression("dose ~ age + hiv + I(hiv ** 2)"), saved(tables))
+    kinks = " + ".join(f"sqrt((id - {k}) ** 2)" for k in (16, 17, 18))
+    with pytest.raises(FedspError, match=r"would rest on fewer than 5 rows"):
+        serve(regression(f"dose ~ {kinks}"), saved(with_ids()))
+
+
+def test_a_slope_that_only_a_pair_of_rows_at_one_site_gives_is_refused():
+    tables = with_ids()
+    for table, drugs in zip(tables, (["a", "b"] * 40, "a", "b"), strict=True):
+        table["drug"] = drugs
+    data = {"formula": "dose ~ drug", "filter": "id in [16, 17] or id >= 80"}
+    job = {"problem": POOLED | {"site_effects": "intercepts"}, "data": data}
+    with pytest.raises(FedspError, match=r"drug=b. would rest on fewer than 5"):
+        serve(job, saved(tables))
+
+
+def test_an_offset_cannot_put_all_the_weight_on_one_row():
+    job = regression("visits ~ 1 + offset(age / 100 - 20 * ((id - 17) ** 2) ** 0.05)")
+    with pytest.raises(FedspError, match=r"hold nearly all of .exp"):
+        serve(job | {"problem": POOLED | {"loss": "poisson"}}, saved(with_ids()))
+    change = regression("dose ~ sex + offset(age)") | {"problem": POOLED | {"loss": "squared"}}
+    assert serve(change, saved(with_ids())).status == "converged"
+
+
+def test_one_gap_cannot_make_two_means_differ_in_one_row():
+    tables = with_ids()
+    tables[0].loc[17, "age"] = np.nan
+    result = serve(regression("visits ~ dose + I(dose + 0 * age)", missing="mean"), saved(tables))
+    assert result.cohort["fitted"] == 239
+
+
+@pytest.mark.parametrize("kind", ["range", "kink"])
+def test_two_steps_one_row_apart_are_a_small_difference(kind):
+    def job(k):
+        if kind == "kink":
+            return regression(f"dose ~ I(abs(id - {k}.4) - abs(id - {k}.6))")
+        columns = {"id": {"range": [k, k + 1]}, "dose": {"range": [0, 20000]}}
+        return {"problem": POOLED, "data": {"target": "dose", "columns": columns}}
+
+    files = saved(with_ids())
+    assert "at random" not in text_of(serve(job(46), files))
+    assert "at random" in text_of(serve(job(47), files))
+
+
+def test_a_table_of_records_is_no_histogram_and_no_matrix():
+    files = saved([table[["age", "dose"]] for table in hospitals()])
+    for problem in ("barycenter", "matrix-game"):
+        with pytest.raises(FedspError, match=r"named columns.*--min-rows to 1"):
+            serve({"problem": problem}, files)
+
+
+def test_an_epsilon_that_hides_nothing_needs_the_sites_consent():
+    columns = {"hiv": {"values": ["0", "1"]}, "age": {"range": [0, 100]}}
+    job = {"problem": POOLED, "data": {"target": "hiv", "columns": columns}}
+    job["privacy"] = {"epsilon": 1000, "delta": 1e-5}
+    with pytest.raises(FedspError, match=r"epsilon above 10 .*--max-epsilon"):
+        serve(job, saved(hospitals()))
+    assert serve(job, saved(hospitals()), max_epsilon=2000).privacy

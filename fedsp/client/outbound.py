@@ -1,6 +1,7 @@
 """The one way out of a site. A reply is authorised, made noisy, encoded, masked and audited."""
 
 import hashlib
+import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -110,7 +111,7 @@ class Outbound:
         frame, vectors = message
         self._prepare_mask(run, message, None, 1.0)
         # Without masks the scales come with the profile, so they are no query with them either.
-        self._spend("Summarise", 0 if frame.task.summarise.scales else max(1, len(vectors)))
+        self._spend("Summarise", _queries_for(frame.task.summarise, vectors))
         self._reply(frame, 0, run.work.summarise(frame.task.summarise, vectors))
 
     def swap(self, talk: Conversation, peers: Peers, neighbours: list[int], vector: Vector) -> int:
@@ -200,3 +201,9 @@ class Outbound:
 def _keep(run: Run, rounding: Rounding) -> None:
     if rounding.bits != WHOLE_WORD:
         run.states.references = rounding.references
+
+
+def _queries_for(request: pb.Summarise, vectors: Sequence[Vector]) -> int:
+    if request.gram:  # as for a Hessian
+        return 1 + math.prod(request.schema.shape)
+    return 0 if request.scales or request.isolating else max(1, len(vectors))

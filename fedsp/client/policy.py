@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
+from fedsp import limits
 from fedsp.client.audit import AuditLog
 from fedsp.client.guard import Guard, ledger_key
 from fedsp.client.ledger import Ledger
@@ -63,6 +64,8 @@ class Policy:
 
         # A run that has been charged goes on as it began, for other terms would be charged again.
         is_charged = self.ledger and ledger_key(terms, run, index) in self.ledger.entries
+        if terms.privacy is not None and not is_charged:
+            self._require_real_privacy(terms, terms.privacy.epsilon)
         self._require_pinned(terms, keeps_masks=bool(is_charged))
         if not terms.secure_aggregation:
             self._require_no_need_of_masks(terms, bool(is_charged))
@@ -82,6 +85,16 @@ class Policy:
         if difference := terms.difference(job.terms):
             raise FedspError(
                 f"the server's job is not the one that this site pinned with --job: {difference}"
+            )
+
+    def _require_real_privacy(self, terms: Terms, epsilon: float) -> None:
+        """Noise takes the place of `min_rows`, so there must be some."""
+        is_own_choice = self.rules.max_epsilon is not None or (self.pinned and not self.is_signed)
+        is_guarded = self.rules.least_rows(terms.problem) > 1
+        if epsilon > limits.EPSILON and is_guarded and not is_own_choice:
+            raise FedspError(
+                f"an epsilon above {limits.EPSILON:g} would not hide this site's rows; lower it, or"
+                f" ask the site to set {self.named('max_epsilon')}"
             )
 
     def _require_no_need_of_masks(self, terms: Terms, is_charged: bool) -> None:
@@ -150,6 +163,12 @@ class Policy:
 
     def require_rows(self, terms: Terms, data: SiteData[Any]) -> None:
         """For data whose cells are not screened."""
+        is_own_choice = self.pinned is not None and not self.is_signed
+        if data.may_be_records and self.rules.min_rows is None and not is_own_choice:
+            raise InputError(
+                f"its file is a table with named columns, which {terms.problem_name} would show"
+                f" cell by cell; if it holds no records, set {self.named('min_rows')} to 1"
+            )
         least = self.rules.least_rows(terms.problem)
         if least == 1 or data.place.guard.min_rows > 1:
             return

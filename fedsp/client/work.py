@@ -89,9 +89,12 @@ class Work:
             raise ProtocolError("asked for statistics, which add no noise")
         if request.cells:
             return self.data.count_cells(request.schema.screening)
-        schema = schema_from(request.schema, vectors)
+        basis = vectors[-1] if request.isolating and vectors else None
+        schema = schema_from(request.schema, vectors if basis is None else vectors[:-1])
         self.require_screened(schema.screening)
         self._require_own(schema)
+        if request.gram or request.isolating:
+            return self.data.leverage(schema, basis)
         if request.scales:
             return self.data.scales(schema)
         return self.data.summarise(schema, request.groups)

@@ -5,7 +5,7 @@ import math
 import warnings
 import zipfile
 import zlib
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 
@@ -17,18 +17,27 @@ from fedsp.errors import InputError, listed
 from fedsp.vectors import Matrix
 
 
-def read_array(path: str | Frame, options: DataOptions) -> Matrix:
+class Array(NamedTuple):
+    values: Matrix
+    has_named_columns: bool = False  # two or more
+
+
+def open_array(path: str | Frame, options: DataOptions) -> Array:
     if isinstance(path, Frame):
         return _all_numbers(Sheet(path, str(path), options))
     raw = read_bytes(path)
     if raw.startswith(b"\x93NUMPY"):
-        return _npy(io.BytesIO(raw), len(raw), path)
+        return Array(_npy(io.BytesIO(raw), len(raw), path))
     if raw.startswith(b"\x89PNG"):
-        return _picture(raw, path)
+        return Array(_picture(raw, path))
     return _all_numbers(Sheet(raw, path, options, numbers_only=True))
 
 
-def _all_numbers(sheet: Sheet) -> Matrix:
+def read_array(path: str | Frame, options: DataOptions) -> Matrix:
+    return open_array(path, options).values
+
+
+def _all_numbers(sheet: Sheet) -> Array:
     dropped = sheet.find(sheet.options.drop, "data.drop")
     columns = {k: sheet.numbers(k) for k in range(len(sheet.names)) if k not in dropped}
     for k, values in columns.items():
@@ -37,7 +46,7 @@ def _all_numbers(sheet: Sheet) -> Matrix:
             raise sheet.error(int(np.isfinite(values).argmin()), k, problem)
     if not columns:
         raise InputError(f"{sheet.path}: data.drop leaves no column")
-    return np.column_stack(list(columns.values()))
+    return Array(np.column_stack(list(columns.values())), sheet.named and len(columns) > 1)
 
 
 def read_npz(path: str | Frame, names: tuple[str, ...]) -> list[Matrix]:

@@ -153,6 +153,12 @@ def read_declared(
     return table, oddities
 
 
+def clipping_marks(options: DataOptions) -> list[str]:
+    """The names of the edits that `read_declared` makes."""
+    ranged = [_called(name) for name, declared in options.columns.items() if declared.range]
+    return [f"{name} = {side} its range" for name in ranged for side in ("below", "above")]
+
+
 def _position(sheet: Sheet, name: str) -> int:
     try:
         return sheet.find([name], "data.columns")[0]

@@ -9,7 +9,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from fedsp import limits
-from fedsp.data.arrays import read_array
+from fedsp.data.arrays import open_array, read_array
 from fedsp.data.options import DataOptions
 from fedsp.data.schema import Profile, Schema
 from fedsp.data.settings import Setting
@@ -26,7 +26,8 @@ from fedsp.vectors import Matrix
 
 class Histogram(SiteData["Barycenter"]):
     def load(self, source: Source) -> Profile:
-        array, sharing = source.read(lambda path: read_array(path, self.options)), source.shard[1]
+        array, self.may_be_records = source.read(lambda path: open_array(path, self.options))
+        sharing = source.shard[1]
         if sharing > 1:
             if len(array) != sharing or array.ndim < 2:
                 raise InputError(

@@ -158,6 +158,7 @@ class SiteData(Generic[P]):
 
     arrays: tuple[Matrix, ...] = ()  # the data, where it is just that
     has_own_result = False
+    may_be_records = False  # its array came from a table with named columns
 
     def __init__(self, problem: P, source: Source, options: DataOptions, place: Place) -> None:
         self.problem = problem
@@ -206,6 +207,10 @@ class SiteData(Generic[P]):
 
     def scales(self, schema: Schema) -> Vector:
         """Under masks, the site's part in the totals with which each site compares itself."""
+        raise ProtocolError("asked for statistics that the job does not need")
+
+    def leverage(self, schema: Schema, basis: Vector | None) -> Vector:
+        """The site's part in finding terms of a regression that single out a few rows."""
         raise ProtocolError("asked for statistics that the job does not need")
 
     def review(self, schema: Schema) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fedsp.data.arrays import read_array
+from fedsp.data.arrays import open_array
 from fedsp.data.schema import Profile, Schema
 from fedsp.errors import InputError
 from fedsp.geometry.form import Form
@@ -15,7 +15,7 @@ from fedsp.vectors import Indices, Vector
 
 class Payoffs(SiteData["MatrixGame"]):
     def load(self, source: Source) -> Profile:
-        array = source.read(lambda path: read_array(path, self.options))
+        array, self.may_be_records = source.read(lambda path: open_array(path, self.options))
         if array.ndim not in (2, 3):
             remedy = "give a matrix or a stack of them"
             raise InputError(f"{source.path}: has shape {array.shape}; {remedy}")

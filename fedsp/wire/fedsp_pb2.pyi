@@ -429,16 +429,20 @@ class Evaluate(_message.Message):
     def __init__(self, factors: _Optional[_Iterable[float]] = ...) -> None: ...
 
 class Summarise(_message.Message):
-    __slots__ = ("schema", "groups", "scales", "cells")
+    __slots__ = ("schema", "groups", "scales", "cells", "gram", "isolating")
     SCHEMA_FIELD_NUMBER: _ClassVar[int]
     GROUPS_FIELD_NUMBER: _ClassVar[int]
     SCALES_FIELD_NUMBER: _ClassVar[int]
     CELLS_FIELD_NUMBER: _ClassVar[int]
+    GRAM_FIELD_NUMBER: _ClassVar[int]
+    ISOLATING_FIELD_NUMBER: _ClassVar[int]
     schema: Schema
     groups: bool
     scales: bool
     cells: bool
-    def __init__(self, schema: _Optional[_Union[Schema, _Mapping]] = ..., groups: bool = ..., scales: bool = ..., cells: bool = ...) -> None: ...
+    gram: bool
+    isolating: bool
+    def __init__(self, schema: _Optional[_Union[Schema, _Mapping]] = ..., groups: bool = ..., scales: bool = ..., cells: bool = ..., gram: bool = ..., isolating: bool = ...) -> None: ...
 
 class MeasureConstants(_message.Message):
     __slots__ = ("batch", "as_histogram")

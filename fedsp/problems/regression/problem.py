@@ -25,9 +25,11 @@ from fedsp.problems.regression.design import RegressionDesign
 from fedsp.problems.regression.estimates import Information
 from fedsp.problems.regression.findings import RegressionReporter
 from fedsp.problems.regression.gains import SumGains
+from fedsp.problems.regression.isolation import require_shared_terms
 from fedsp.problems.regression.site_data import CLASS_CODES, RegressionData
 from fedsp.problems.tables.families import Family
 from fedsp.problems.tables.rates import ALL_FAMILIES
+from fedsp.problems.tables.small_cells.formulas import FormulaParts
 from fedsp.problems.tables.tabular import Summarise, Tabular
 from fedsp.problems.tables.worst_site import WorstSite
 from fedsp.vectors import Vector
@@ -130,6 +132,10 @@ class Regression(Tabular, frozen=True):
         crossed = (tuple(owners[k] for k in each.factors) for each in products if each.factors[1:])
         return tuple(dict.fromkeys(crossed))
 
+    def formula_parts(self, options: DataOptions) -> FormulaParts:
+        has_rates = self.loss is not None and self.family.least_target == 0
+        return FormulaParts.of(options, has_rates)
+
     def summaries(self, options: DataOptions) -> int:
         return 0 if options.columns else 2
 
@@ -142,6 +148,8 @@ class Regression(Tabular, frozen=True):
         if design.needs_own_statistics:
             total = yield Request(Summarise(schema), schema.arrays, design.sums.size, everyone)
             schema = replace(schema, arrays=(*schema.arrays, *design.statistics(total)))
+        if schema.min_rows > 1:
+            yield from require_shared_terms(self.design(schema, options), sites)
         return schema
 
     def blocks(self, schema: Schema, sites: int) -> list[Block]:

@@ -21,6 +21,7 @@ from fedsp.problems.base import Extras, Place, Source
 from fedsp.problems.regression.cohort import Cohort, Exclusions
 from fedsp.problems.regression.estimates import own_coefficients
 from fedsp.problems.regression.gains import Rivals, with_own_gains
+from fedsp.problems.regression.isolation import OwnColumns
 from fedsp.problems.regression.loss import RowLosses
 from fedsp.problems.tables.site_data import TableData
 from fedsp.result import Result
@@ -133,6 +134,11 @@ class RegressionData(TableData["Regression"]):
         if len(schema.arrays) == 2 and not groups:
             return self.problem.design(schema, self.options).summary(self.fitted)
         return super().summarise(schema, groups)
+
+    def leverage(self, schema: Schema, basis: Vector | None) -> Vector:
+        rows = self.problem.design(schema, self.options).encode(self.fitted)
+        columns = OwnColumns(rows, self.problem.site_effects != "none", self.min_rows)
+        return columns.gram() if basis is None else columns.isolating_terms(basis)
 
     def oracle(self, schema: Schema, place: Place) -> SiteOracle:
         self.design = design = self.problem.design(schema, self.options)

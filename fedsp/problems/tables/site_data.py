@@ -117,7 +117,8 @@ class TableData(SiteData[P]):
         fitted = self.fitted
         held_out = self.held_out or fitted.take(np.empty(0, int))
         rows = SiteRows(fitted, held_out, self.inputs_of(fitted), self.has_classes)
-        return Screen(rows, Reading.of(self.options), self.place.guard)
+        parts = self.problem.formula_parts(self.options)
+        return Screen(rows, parts, Reading.of(self.options), self.place.guard)
 
     def first_profile(self) -> Profile:
         return self._screen.first_profile(self.profile) if self.min_rows > 1 else self.profile

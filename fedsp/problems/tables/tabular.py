@@ -22,6 +22,7 @@ from fedsp.problems.tables.findings import TableReporter
 from fedsp.problems.tables.held_out import CountRanks, SumFigures
 from fedsp.problems.tables.rows import EncodedRows
 from fedsp.problems.tables.site_data import TableData
+from fedsp.problems.tables.small_cells.formulas import FormulaParts
 
 
 class Summarise(Task, frozen=True):
@@ -33,6 +34,8 @@ class Summarise(Task, frozen=True):
     groups: bool = False
     scales: bool = False
     cells: bool = False
+    gram: bool = False
+    isolating: bool = False
 
 
 class Tabular(Problem, frozen=True):
@@ -71,6 +74,9 @@ class Tabular(Problem, frozen=True):
     ) -> tuple[tuple[int, ...], ...]:
         """The places of columns whose combinations get sums. The target and the group are last."""
         return ()
+
+    def formula_parts(self, options: DataOptions) -> FormulaParts:
+        return FormulaParts.of(options)
 
     def takes_start(self, schema: Schema) -> bool:
         """Under a curved loss, a point far out gives weight to only the few rows beyond it."""

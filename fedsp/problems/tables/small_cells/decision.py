@@ -51,7 +51,7 @@ def decide(
 ) -> Decision:
     """`count` adds up the sites' counts. `settle` has them apply a screening."""
     warnings: list[str] = []
-    parts = FormulaParts.of(options)
+    parts = problem.formula_parts(options)
     screening = _first_screening(problem, options, profiles, parts, warnings)
     own_keys: set[str] = set()
     for _ in range(_MOST_COUNTS):
@@ -100,7 +100,7 @@ def _first_screening(
         marks=tuple(dict.fromkeys(mark for p in profiles.values() for mark in p.marks)),
         indices=widest + 1,
         parts=len(parts.computed),
-        sets=FIRST_CONDITION + 2 * len(parts.conditions),
+        sets=FIRST_CONDITION + parts.split_count,
         earlier=tuple(sorted(_remembered(profiles) | {WHOLE_TABLE})),
     )
     if screening.cell_count - 2 * screening.indices > limits.CELLS:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fedsp import limits
+from fedsp.data.declared import clipping_marks
 from fedsp.data.formula.frame import Analysis, inputs
 from fedsp.data.formula.syntax import CONDITIONS, Node
 from fedsp.data.formula.terms import SPLINES
@@ -25,17 +26,21 @@ _COMPUTING_NOTHING = ("name", "number", "text", "I", "C", "offset", *SPLINES)
 class FormulaParts(NamedTuple):
     conditions: list[Node]
     required: list[Node]  # the conditions that refuse the job unless they hold in enough rows
-    bends: list[Node]  # a spline's knots and the kinks of `abs`, as conditions
+    bends: list[Node]  # a spline's knots, the kinks of `abs` and filled gaps, as conditions
     computed: list[Node]  # every step of its arithmetic
+    clipped: list[str]  # the marks of the rows past either end of each declared range
 
     @classmethod
-    def of(cls, options: DataOptions) -> "FormulaParts":
+    def of(cls, options: DataOptions, has_rates: bool = False) -> "FormulaParts":
+        """A model of rates weighs each row by e to the power of its offsets."""
         analysis = Analysis.of(options)
         variables = [v for v in (*analysis.variables(()), analysis.formula.response) if v]
         nodes = [part for v in (*variables, analysis.event) if v for part in v.walk()]
         conditions = _distinct([node for node in nodes if node.kind in CONDITIONS])
         outer = [node for variable in variables for node in _down_to_conditions(variable)]
         bends = _distinct([bend for node in outer for bend in _bends(node)])
+        if options.missing == "mean":
+            bends += _distinct([gap for variable in variables for gap in _lent_gaps(variable)])
         if len(conditions) + len(bends) > limits.CONDITIONS:
             raise InputError(
                 f"data.formula has more than {limits.CONDITIONS} conditions and knots, the limit"
@@ -45,7 +50,15 @@ class FormulaParts(NamedTuple):
         required = [node for node in conditions if node in outer or inputs([node])[1:]]
         skipped = (*_COMPUTING_NOTHING, *CONDITIONS)
         computed = [node for node in outer if node.kind not in skipped and inputs([node])]
-        return cls(conditions, required, bends, _distinct(computed))
+        offsets = tuple(node.parts[0] for node in variables if node.kind == "offset")
+        if has_rates and offsets:
+            computed.append(Node("exp", (Node("+", offsets),) if offsets[1:] else offsets))
+        return cls(conditions, required, bends, _distinct(computed), clipping_marks(options))
+
+    @property
+    def split_count(self) -> int:
+        """The number of sets of rows that they make."""
+        return 2 * (len(self.conditions) + len(self.bends)) + len(self.clipped)
 
     def sides(self, table: Table) -> dict[Node, tuple[Rows, Rows]]:
         """Where each condition or bend holds, and where it does not."""
@@ -98,3 +111,12 @@ def _bends(node: Node) -> list[Node]:
     elif node.kind in SPLINES:  # a B-spline's first and last knots are its bounds
         knots = node.parts[2:] if node.kind == "rcs" else node.parts[3:-1]
     return [Node(">", (node.parts[0], knot)) for knot in knots]
+
+
+def _lent_gaps(variable: Node) -> list[Node]:
+    """For each of several columns in it, the rows in which only the others have a gap."""
+    columns = [Node("name", value=name) for name in inputs([variable])]
+    if len(columns) < 2:
+        return []
+    lacks = Node("missing", (variable.parts[0] if variable.kind in SPLINES else variable,))
+    return [Node("and", (lacks, Node("not", (Node("missing", (c,)),)))) for c in columns]

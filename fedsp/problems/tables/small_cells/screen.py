@@ -51,7 +51,9 @@ class Screened(NamedTuple):
 class Screen:
     """A site with no `min_rows` has one too, which only counts."""
 
-    def __init__(self, rows: SiteRows, options: Reading, guard: RowGuard) -> None:
+    def __init__(
+        self, rows: SiteRows, parts: FormulaParts, options: Reading, guard: RowGuard
+    ) -> None:
         self._least = guard.min_rows
         self._is_alone = guard.min_rows > 1 and not guard.is_pooled
         self._has_words = rows.has_classes and not options.negatives and not options.columns
@@ -63,7 +65,7 @@ class Screen:
             if self._is_alone and column and self._has_rare_words(column)
         ]
 
-        self._parts = FormulaParts.of(options)
+        self._parts = parts
         self._computed = self._parts.values(rows.inputs)
         sides = self._parts.sides(rows.inputs)
         edits = _edited_rows(rows.inputs)
@@ -73,8 +75,9 @@ class Screen:
         if guard.memory is not None:
             is_fitted = np.repeat([True, False], [rows.fitted.count, rows.held_out.count])
             sets = [is_fitted, ~is_fitted, np.ones_like(is_fitted)]
-            for condition in self._parts.conditions:
-                sets += [np.pad(side, (0, rows.held_out.count)) for side in sides[condition]]
+            splits = [side for node in (*parts.conditions, *parts.bends) for side in sides[node]]
+            splits += [edits.get(mark, np.zeros(rows.fitted.count, bool)) for mark in parts.clipped]
+            sets += [np.pad(split, (0, rows.held_out.count)) for split in splits]
             is_selective = bool(options.filter or edits)
             tables = [rows.fitted, rows.held_out]
             self._sets = RowSets(tables, sets, options, guard.memory, is_selective)

@@ -23,7 +23,7 @@ MAGNITUDES = range(-100, 90)
 # One thinning leaves out about so many times `min_rows` rows, so that it seldom takes a second.
 _THINNING = 1.4
 _HIDDEN = 0.1  # all other rows together must count for this share of the most extreme one
-# A job's first sets. Each condition of a formula then has two: where it holds, and where not.
+# A job's first sets. Then come both sides of each condition or bend, and the clipped rows.
 FITTED, HELD_OUT, BOTH, FIRST_CONDITION = range(4)
 WHOLE_TABLE = ""  # the key of the one earlier set that no site stores
 
