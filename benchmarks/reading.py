@@ -2,11 +2,15 @@
 
 Each figure comes from a new process, with its imports done first. Memory needs Linux's /proc.
 
-    python benchmarks/reading.py [ROWS ...]
+    python benchmarks/reading.py [ROWS ...] [--beside CHECKOUT]
+
+With --beside it is compared with another checkout of fedsp, imports included.
 """
 
+import argparse
 import importlib
 import json
+import os
 import re
 import subprocess
 import sys
@@ -53,14 +57,14 @@ def by_fedsp(path: str) -> list[float]:
     from msgspec.structs import replace
 
     from fedsp.data.agreement import agree_on_tables
-    from fedsp.data.doubts import doubts_about
     from fedsp.data.encode import features_of, statistic, summary
     from fedsp.data.options import DataOptions
     from fedsp.data.schema import table_profile
+    from fedsp.data.signs import doubts_about
     from fedsp.data.table import open_table, without_missing
 
     options = DataOptions(missing="mean" if "gaps" in Path(path).name else "error")
-    before, began = local_site("VmRSS"), time.perf_counter()
+    before, began = resident("VmRSS"), time.perf_counter()
     table = without_missing(open_table(path, options).take(slice(None)), options)
     read = time.perf_counter() - began
     list(doubts_about(table, options))
@@ -68,7 +72,17 @@ def by_fedsp(path: str) -> list[float]:
     if options.missing == "mean":
         schema = replace(schema, arrays=(statistic(summary(table, schema), schema),))
     size = features_of(table, schema, options).nbytes
-    return [read, time.perf_counter() - began, (local_site("VmHWM") - before) / size]
+    return [read, time.perf_counter() - began, (resident("VmHWM") - before) / size]
+
+
+def from_cold(path: str) -> list[float]:
+    """Seconds to the table with whatever that imports, and the whole process's peak of memory."""
+    from fedsp.data.options import DataOptions
+    from fedsp.data.table import open_table
+
+    began = time.perf_counter()
+    open_table(path, DataOptions())
+    return [time.perf_counter() - began, resident("VmHWM")]
 
 
 def by_pandas(path: str) -> list[float]:
@@ -79,16 +93,16 @@ def by_pandas(path: str) -> list[float]:
     return [time.perf_counter() - began]
 
 
-def local_site(key: str) -> int:
+def resident(key: str) -> int:
     return 1024 * int(re.findall(rf"{key}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
 def measure_here(reader: str, path: str) -> None:
-    if reader == "no pyarrow":
-        sys.modules["pyarrow"] = None
-    else:
-        for module in ("pyarrow.dataset", "pyarrow.parquet"):
-            importlib.import_module(module)
+    if reader == "cold":
+        print(json.dumps(from_cold(path)))
+        return
+    for module in ("pyarrow.dataset", "pyarrow.parquet"):
+        importlib.import_module(module)
     print(json.dumps((by_pandas if reader == "pandas" else by_fedsp)(path)))
 
 
@@ -102,14 +116,30 @@ def compared(reader: str, path: Path) -> list[str]:
     return [f"{figure:.2f}" for figure in (whole, theirs, read / theirs, whole / theirs, memory)]
 
 
+def beside(checkout: str, sizes: list[int]) -> None:
+    def cold(folder: str | Path, path: Path) -> list[float]:
+        command = [sys.executable, __file__, "--one", "cold", path]
+        environment = os.environ | {"PYTHONPATH": str(folder)}
+        return json.loads(subprocess.check_output(command, env=environment))
+
+    lines = []
+    for rows in sizes:
+        with tempfile.TemporaryDirectory() as folder:
+            for path in write_files(Path(folder), rows):
+                here = Path(__file__).parents[1]
+                runs = [cold(here, path) + cold(checkout, path) for _ in range(REPEATS)]
+                seconds, peak, their_seconds, their_peak = np.median(runs, axis=0)
+                figures = seconds, seconds / their_seconds, peak / their_peak
+                lines.append([path.name, f"{rows:,}", *(f"{figure:.2f}" for figure in figures)])
+    print_table(["File", "Rows", "Seconds", "Time / theirs", "Memory / theirs"], lines)
+
+
 def main(sizes: list[int]) -> None:
     lines = []
     for rows in sizes:
         with tempfile.TemporaryDirectory() as folder:
             paths = write_files(Path(folder), rows)
             lines += [[path.name, f"{rows:,}", *compared("fedsp", path)] for path in paths]
-            bare = compared("no pyarrow", paths[0])
-            lines.append([f"{paths[0].name}, without pyarrow", f"{rows:,}", *bare])
     ratios = ["To the table / pandas", "To the matrix / pandas", "Memory / matrix"]
     print_table(["File", "Rows", "fedsp, s", "pandas, s", *ratios], lines)
 
@@ -118,4 +148,8 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--one"]:
         measure_here(*sys.argv[2:])
     else:
-        main([int(rows) for rows in sys.argv[1:]] or [750_000, 3_000_000])
+        parser = argparse.ArgumentParser(description=__doc__)
+        parser.add_argument("rows", type=int, nargs="*", default=[750_000, 3_000_000])
+        parser.add_argument("--beside", metavar="CHECKOUT")
+        given = parser.parse_args()
+        beside(given.beside, given.rows) if given.beside else main(given.rows)

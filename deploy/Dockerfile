@@ -1,6 +1,6 @@
 # From the project's root: docker build -f deploy/Dockerfile -t fedsp:local .
 FROM python:3.11-slim AS build
-# Any of torch, privacy, parquet and agents, as in --build-arg EXTRAS=torch,privacy
+# Any of torch, privacy, readstat and agents, as in --build-arg EXTRAS=torch,privacy
 ARG EXTRAS=
 COPY pyproject.toml README.md /src/
 COPY fedsp /src/fedsp

@@ -15,6 +15,7 @@ from fedsp.client.records import Records
 from fedsp.client.rules import rules_from_flags
 from fedsp.client.setup import SiteSetup
 from fedsp.data.frames import as_input
+from fedsp.data.options import DataOptions
 from fedsp.errors import InputError
 from fedsp.job.parse import JobSource, load_job, reader_settings
 from fedsp.launch.sources import Input, one_source, sources_for
@@ -143,16 +144,17 @@ def compare(
 
 
 def predict(
-    result: Result | _Location, rows: _Data, *, overrides: Sequence[str] = ()
+    result: Result | _Location, rows: _Data, *, overrides: Sequence[str] = (), force: bool = False
 ) -> dict[str, NDArray[Any]]:
     """Apply a fitted model to new rows. Return the columns that `fedsp predict` writes, by name.
 
     `result` is a `Result` or its folder, and `overrides` says how the file of rows was saved.
+    `force` goes on with an unfinished model, or a column far outside what was fitted.
     """
     from fedsp.problems.tables.model import predictions, read_model
 
     model = read_model(result if isinstance(result, Result) else Path(result))
-    return predictions(model, as_input(rows, "rows"), reader_settings(overrides))
+    return predictions(model, as_input(rows, "rows"), reader_settings(overrides), force)
 
 
 def serve(
@@ -237,7 +239,7 @@ def join(
         state=_path(state),
         out=_path(out),
         policy=Policy(rules=rules, records=records, pinned=pinned, audit=audit, columns=offered),
-        reader=reader_settings(overrides),
+        reader=_own_keys(pinned.read.get(site, {}) if pinned else {}, overrides),
         replay=replay,
     )
     return run_client(
@@ -287,3 +289,9 @@ def _source(data: Any, oracle: Any, test: Any) -> Source:
 
 def _path(location: _Location | None) -> Path | None:
     return None if location is None else Path(location)
+
+
+def _own_keys(in_job: dict[str, Any], overrides: Sequence[str]) -> dict[str, Any]:
+    given = reader_settings(overrides)
+    options = DataOptions().with_reader(in_job).with_reader(given)
+    return {key: getattr(options, key) for key in in_job | given}

@@ -1,6 +1,5 @@
 """A site's rules hold when its files are cut short, lost or changed."""
 
-import json
 import os
 import stat
 from pathlib import Path
@@ -230,7 +229,9 @@ def test_an_agent_is_alone_on_an_entry_only_by_its_consent():
         FedspError, match=r"site-1: no other agent uses .*'line'.*public=\['line'\]"
     ):
         serve(job, list(agents()), "refused")
-    assert json.loads(Path("refused/result.json").read_text())["rounds"] == 0
+    assert not Path("refused/checkpoints").exists() or not any(
+        Path("refused/checkpoints").iterdir()
+    )
     assert serve(job, list(agents(public=["line"]))).status == "converged"
     own = [source.oracle for source in agents()]
     assert fedsp.run(job | {"sites": 3}, oracle=own).status == "converged"

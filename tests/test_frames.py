@@ -9,9 +9,9 @@ import pytest
 
 from fedsp import InputError
 from fedsp.data.arrays import read_array
-from fedsp.data.doubts import doubts_about
 from fedsp.data.frames import as_input
 from fedsp.data.options import DataOptions
+from fedsp.data.signs import doubts_about
 from fedsp.data.table import open_table
 from fedsp.problems.tables.model import predictions, read_model
 from support import run

@@ -83,17 +83,13 @@ def compare(seeds, monkeypatch, caplog):
             opening, "HEAD_BYTES", r.choice([size - 1, size + 1])
         )  # streamed or not
         monkeypatch.setattr(opening, "SCANNED_FROM", 0)
-        monkeypatch.setattr(opening, "scan_grid", lambda *_: None)
+        monkeypatch.setattr(opening, "_scanned", lambda *_: None)
         careful = outcome(options, caplog)
-        monkeypatch.setattr(opening, "scan_grid", fast)
+        monkeypatch.setattr(opening, "_scanned", fast)
         assert outcome(options, caplog) == careful, seed
     return len(taken)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("with_arrow", [False, True])
-def test_the_two_readers_agree(with_arrow, monkeypatch, caplog):
-    if with_arrow:
-        pytest.importorskip("pyarrow")
-        monkeypatch.setattr(scan, "ARROW_FROM", 0)
+def test_the_two_readers_agree(monkeypatch, caplog):
     assert compare(range(60), monkeypatch, caplog) > 30

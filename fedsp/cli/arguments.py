@@ -242,6 +242,11 @@ def parser() -> argparse.ArgumentParser:
     predict.add_argument(
         "--out", metavar="FILE", type=Path, help="a CSV file; by default standard output"
     )
+    predict.add_argument(
+        "--force",
+        action="store_true",
+        help="go on with an unfinished model, or a column far outside what was fitted",
+    )
 
     provision = command(
         "deploying.provision", "make kits and manifests for a job", "job", "--oracle", "--set"

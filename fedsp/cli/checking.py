@@ -21,7 +21,7 @@ from fedsp.methods.diagnostics.monotone import is_monotone, sign_evidence, sign_
 from fedsp.problems.base import Source
 from fedsp.problems.custom import OracleData
 from fedsp.problems.networks.site_data import LearnerData
-from fedsp.problems.tables.site_data import TableData
+from fedsp.problems.tables.site_data import TableData, review_together
 from fedsp.vectors import Vector
 from fedsp.wire import fedsp_pb2 as pb
 
@@ -41,7 +41,7 @@ def check(arguments: Namespace) -> int:
     if not arguments.data and not arguments.oracle:
         return 0
     require_inputs(job, arguments.data, arguments.oracle)
-    profiles, faults, has_warnings = {}, Faults(), False
+    profiles, faults = {}, Faults()
     served = load_job(arguments.job, arguments.set, across_owners=True).terms
     policy = Rehearsal(served, arguments.min_rows)
     works = {}
@@ -52,20 +52,20 @@ def check(arguments: Namespace) -> int:
             index = (job.roster.index(name) + k) % terms.sites
             if site and not arguments.name:
                 index = job.roster.index(site)
-            work = Work(
-                terms, Source(path, arguments.oracle), index, reader_keys(terms, {}), policy
-            )
-            has_warnings |= bool(work.data.warnings)
+            source = Source(path, arguments.oracle, reader=job.read.get(job.roster[index], {}))
+            work = Work(terms, source, index, reader_keys(terms, {}), policy)
             label = f"{path} (again)" if str(path) in profiles else str(path)
             works[label] = work
-            profiles[label] = replace(work.data.profile, doubts=())  # shown already
+            profiles[label] = work.data.profile
             print("", *(printable(line, 10**6) for line in _lines(job, work, path)), sep="\n")
+            work.data.require_no_doubts()
     if len(profiles) > 1 and not faults:
         with faults.noted():
             schema = terms.problem.agree(profiles, terms.data)
+            review_together([work.data for work in works.values()], schema)
             if schema.positive_class is not None:
                 print(f"\nThe class to be predicted is {quoted(schema.positive_class)}.")
-            if schema.warnings or has_warnings:
+            if schema.warnings:
                 print("\nThe files can be fitted together, but read the warnings first.")
             else:
                 print("\nThe files agree with each other.")

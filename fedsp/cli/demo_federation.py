@@ -18,7 +18,7 @@ from fedsp.provision.kits import provision
 from fedsp.standing.analyst import Analyst
 from fedsp.standing.submission import signed
 from fedsp.standing.web.app import ADDRESS_FILE
-from fedsp.storage.atomic import write_bytes
+from fedsp.storage.folders import write_together
 from fedsp.storage.store import locked
 from fedsp.trust.address import Address
 from fedsp.trust.kit import Kit
@@ -89,14 +89,13 @@ def _write_files(out: Path, server: Address) -> list[str]:
     (out / "kits").mkdir(exist_ok=True)
     provision(out / "kits", sites, [server.host], (), [_ANALYST])
     for name, content in files.items():
-        (out / name).parent.mkdir(exist_ok=True)
-        write_bytes(out / name, content)
+        write_together((out / name).parent, {Path(name).name: content})
     return sites
 
 
 def _start(stack: contextlib.ExitStack, words: list[object], path: Path) -> subprocess.Popen[bytes]:
     command = [sys.executable, "-P", "-m", "fedsp", *map(str, words), "--web", "0"]
-    with path.open("wb") as output:
+    with path.open("ab") as output:
         process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=output, stderr=output)
     stack.callback(_end, process)
     return process

@@ -18,7 +18,7 @@ from fedsp.provision.kubernetes import kubernetes, results_pod
 from fedsp.provision.parties import PORT, Party, job_files, parties, takes_oracle, to_yaml
 from fedsp.provision.standing import standing_parties, write_site_files
 from fedsp.standing.settings import is_federation, load_federation
-from fedsp.storage.atomic import PUBLIC, write_bytes
+from fedsp.storage.folders import write_public, write_together
 from fedsp.storage.store import locked
 from fedsp.trust.address import Address, dialable
 from fedsp.trust.credentials import credentials
@@ -26,14 +26,16 @@ from fedsp.trust.kit import SERVICE, hosts_of
 from fedsp.wire import fedsp_pb2 as pb
 from fedsp.wire.status import status_line
 
-_GENERATED = b"# Written by `fedsp provision`, which replaces this file each time it runs.\n"
+_GENERATED = b"# Written by `fedsp provision`, which moves this file aside if you edit it.\n"
 
 
 def _write_manifests(out: Path, everyone: list[Party], served: bytes, image: str) -> None:
     (out / "out.d").mkdir(exist_ok=True)
-    write_bytes(out / "compose.yaml", _GENERATED + to_yaml(compose(everyone, out, image)), PUBLIC)
-    objects = to_yaml(*kubernetes(everyone, served, image))
-    write_bytes(out / "kubernetes.yaml", _GENERATED + objects)  # it holds the keys
+    files = {
+        "compose.yaml": _GENERATED + to_yaml(compose(everyone, out, image)),
+        "kubernetes.yaml": _GENERATED + to_yaml(*kubernetes(everyone, served, image)),
+    }
+    write_together(out, files, public=["compose.yaml"])  # the other holds the keys
 
 
 def _provision_federation(arguments: Namespace) -> int:
@@ -43,8 +45,7 @@ def _provision_federation(arguments: Namespace) -> int:
     with locked(out, "--out"):
         kits.provision(out, federation.sites, arguments.host, arguments.sign, federation.analysts)
         write_site_files(out, federation, arguments.host[0])
-        (out / STANDING_FOLDER).mkdir(parents=True, exist_ok=True)
-        write_bytes(out / STANDING_FOLDER / "job.yaml", served, PUBLIC)
+        write_public(out / STANDING_FOLDER / "job.yaml", served)
         _write_manifests(out, standing_parties(federation, out), served, arguments.image)
     server = Address(arguments.host[0], PORT)
     print(f"The kits are in {out}. Give each party its own folder, and nobody {out / 'authority'}.")
@@ -72,10 +73,10 @@ def provision(arguments: Namespace) -> int:
     with locked(out, "--out"):
         kits.provision(out, job.roster, arguments.host, arguments.sign)
         copy = _GENERATED + to_yaml(settings)
-        write_bytes(out / "server-job.yaml", copy, PUBLIC)
+        write_public(out / "server-job.yaml", copy)
         _write_manifests(out, everyone, copy, arguments.image)
         pods = to_yaml(*(results_pod(party.label, arguments.image) for party in everyone))
-        write_bytes(out / "kubernetes-results.yaml", _GENERATED + pods, PUBLIC)
+        write_public(out / "kubernetes-results.yaml", _GENERATED + pods)
     print(f"The kits are in {out}. Give each party its own folder, and nobody {out / 'authority'}.")
     oracle = " --oracle SPEC" if takes_oracle(job, arguments.oracle) else ""
     inputs = f"{oracle} --data FILE{' --test FILE' if test else ''}"

@@ -54,7 +54,7 @@ def init(arguments: Namespace) -> int:
 
 def predict(arguments: Namespace) -> int:
     model = read_model(arguments.result)
-    columns = predictions(model, arguments.data, reader_settings(arguments.set))
+    columns = predictions(model, arguments.data, reader_settings(arguments.set), arguments.force)
     if len(model.labels) == 2 and not model.classes:
         log.info(f"scores and probabilities are those of the class {quoted(model.labels[1])}")
     if model.site:
@@ -65,8 +65,17 @@ def predict(arguments: Namespace) -> int:
     text = spreadsheet([list(columns), *rows])
     if arguments.out is None:
         sys.stdout.write(text)
-    elif arguments.out.exists() and arguments.out.samefile(arguments.data):
-        raise InputError(f"--out {arguments.out} is the --data file; give another name")
     else:
+        _require_replaceable(arguments.out, list(columns))
         write_bytes(arguments.out, text.encode())
     return 0
+
+
+def _require_replaceable(path: Path, header: list[str]) -> None:
+    """Only predictions like these may be written over."""
+    if not path.is_file():
+        return
+    expected = spreadsheet([header]).encode()
+    with path.open("rb") as file:
+        if file.read(len(expected)) not in (b"", expected):
+            raise InputError(f"--out {path} holds something else; give another name, or remove it")

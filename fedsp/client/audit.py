@@ -15,12 +15,14 @@ from fedsp.vectors import Vector
 from fedsp.wire import fedsp_pb2 as pb
 
 FORMAT = 1
+_LINE_START = b'{"format":'
 
 
 class AuditLog:
     def __init__(self, path: Path) -> None:
         self.path, self._last_kind = path, ""
         try:
+            self._require_a_log()
             self._append(b"")
         except OSError as error:
             raise InputError(f"--audit-log {path}: {error.strerror}") from None
@@ -51,6 +53,14 @@ class AuditLog:
             self._append(json.dumps(entry).encode() + b"\n")
         except OSError as error:
             raise write_error(self.path, error) from error
+
+    def _require_a_log(self) -> None:
+        if not self.path.is_file():
+            return
+        with contextlib.suppress(PermissionError), open(self.path, "rb") as file:
+            start = file.readline(len(_LINE_START)).rstrip(b"\n")
+            if not _LINE_START.startswith(start):
+                raise InputError(f"--audit-log {self.path} holds something else; give another name")
 
     def _append(self, line: bytes) -> None:
         """Whole or not at all. A line that a crash tore is ended first, and so stands alone."""

@@ -8,9 +8,10 @@ from fedsp.client.run import Run
 from fedsp.client.setup import SiteSetup
 from fedsp.codecs.floats import FLOAT32
 from fedsp.errors import InputError, printable
-from fedsp.report.outputs import RESULT_FILES, move_aside, with_model, write_outputs
+from fedsp.report.outputs import RESULT_FILES, with_model, write_outputs
 from fedsp.result import Result, from_summary
 from fedsp.storage.atomic import write_bytes
+from fedsp.storage.folders import move_aside
 from fedsp.vectors import Vector
 from fedsp.wire import fedsp_pb2 as pb
 from fedsp.wire.structs import schema_from
@@ -43,16 +44,17 @@ def ended(setup: SiteSetup, run: Run | None, finish: pb.Finish, vectors: list[Ve
         site = work.site_for_result(schema)
         site.final_state = run.states.kept_at(result.rounds)
         own = work.data.own_result(site, setup.name, result, vectors[last:])
-    if schema.totals:
-        work.site_for_result(schema)  # which compares the site with them
     # Without masks, the server's own report has the warnings of the sites that its user runs.
     if work.data.warnings and (own or terms.secure_aggregation or not setup.same_owner):
         own = (own or result).changed(warnings=work.data.warnings)
+    reader = setup.source.reader | setup.reader
     # Where one user runs all sites, only what the server's own files lack is worth a folder.
     if (folder := setup.out or setup.state) and (own or not setup.same_owner):
         _claim(folder, run.id)
-        write_outputs(folder, terms, schema, own or result)
-    return with_model(terms, schema, own or result) if own or not setup.same_owner else result
+        write_outputs(folder, terms, schema, own or result, reader)
+    if own or not setup.same_owner:
+        return with_model(terms, schema, own or result, reader)
+    return result
 
 
 def _claim(folder: Path, run: str) -> None:

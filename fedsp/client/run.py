@@ -59,6 +59,8 @@ class Run:
         if (job := policy.pinned) and job.only(terms.present).roster[self.index] != setup.name:
             raise ProtocolError("gave this site another place than the pinned job's roster has")
         self.work = Work(terms, setup.source, self.index, reader, None if same_owner else policy)
+        if not welcome.finished:
+            self.work.data.require_no_doubts()
         self.permissions = Permissions(terms, self.index, policy, self.work.data.profile.held_out)
         least = policy.rules.least_rows(terms.problem)
         self._least_rows = least if least > 1 else 0

@@ -46,10 +46,11 @@ class Work:
             has_own_owner=policy is not None,
             guard=policy.row_guard(terms) if policy else RowGuard(),
         )
-        self.options = terms.data.with_reader(reader)
+        self.options = terms.data.with_reader(reader).with_reader(source.reader)
         reading = Reading.of(
             self.options,
             own_keys=tuple(reader),
+            is_private=terms.privacy is not None,
             offered=policy.columns if policy else None,
             own_renames=reader.get("rename", {}),
             watched_recodes=terms.data.recode if self.place.guard.min_rows > 1 else None,
@@ -93,6 +94,7 @@ class Work:
         schema = schema_from(request.schema, vectors if basis is None else vectors[:-1])
         self.require_screened(schema.screening)
         self._require_own(schema)
+        self.data.review(schema)
         if request.gram or request.isolating:
             return self.data.leverage(schema, basis)
         if request.scales:
@@ -128,7 +130,6 @@ class Work:
         self._require_own(schema)
         space = Space(terms.problem.blocks(schema, terms.sites))
         oracle = self.data.oracle(schema, place)
-        self.data.review(schema)
         if terms.traits.sites_see_parts:
             space, _ = space.seen_by(place.index)
         if origin is not None and (origin.size != space.size or not is_finite(origin)):

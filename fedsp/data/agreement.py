@@ -1,15 +1,13 @@
 """What the server makes of the sites' profiles: one schema, and warnings."""
 
 import logging
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
-import numpy as np
-
 from fedsp import limits
-from fedsp.data.categories import Held, Merging, disjoint_sites, union
+from fedsp.data.categories import Merging, union
 from fedsp.data.columns import FEW_CATEGORIES, NEARLY_ALL
-from fedsp.data.comparison import Scale, compared
-from fedsp.data.doubts import told_doubts
+from fedsp.data.doubts import Doubt, stop_for, told_notes
 from fedsp.data.faults import Faults
 from fedsp.data.names import name_key, name_keys, positions_among, usual_negative
 from fedsp.data.options import DataOptions
@@ -19,19 +17,18 @@ from fedsp.errors import InputError, listed, quoted
 log = logging.getLogger("fedsp")
 
 _MOST_WARNINGS = 30
+_ROWS_FOR_BOTH_CLASSES = 30  # so many of several labels, none of them negative, are no chance
 
 
 def agree_on_tables(
     profiles: Mapping[str, Profile],
     options: DataOptions,
     many: bool = False,
-    event_is_positive: bool = False,
     group: str | None = None,
 ) -> Schema:
     """Columns come in the first site's order, and categories in sorted order.
 
-    `many` is for softmax. Of two labels the later is positive, or with `event_is_positive` one such
-    as case or died.
+    `many` is for softmax. Of two labels, one such as case or died is positive, or else the later.
     """
     first = next(iter(profiles.values()))
     require_same_layout(profiles)
@@ -41,7 +38,7 @@ def agree_on_tables(
     if first.sparse and not widest + zero_based:
         raise InputError("no site has any feature")
     warnings: list[str] = []
-    merging = Merging(options, warnings)
+    merging = merging_for(profiles, options, warnings)
     rows = sum(profile.rows for profile in profiles.values())
     features = agreed_features(profiles, merging, faults)
     with faults.noted():
@@ -51,14 +48,10 @@ def agree_on_tables(
         groups = _merged(by_group, merging, rows).levels if first.groups else ()
     faults.raise_any()
     if not (many or options.negatives) and labels and usual_negative(labels) == labels[1]:
-        if event_is_positive:
-            labels = labels[::-1]
-        else:
-            warnings.append(
-                f"the model predicts {quoted(labels[1])}, as that label sorts last; to predict"
-                f" {quoted(labels[0])}, set data.negative to {quoted(labels[1])}"
-            )
-    warnings += [*_of_numbers(profiles), *_of_files(profiles, options)]
+        labels = labels[::-1]
+    _require_different_rows(profiles, options)
+    warnings += told_notes({site: profile.notes for site, profile in profiles.items()})
+    warnings += _idle_recodes(profiles, merging.options)
     if (more := len(warnings) - _MOST_WARNINGS) > 0:
         warnings[_MOST_WARNINGS:] = [f"there are {more:,} more warnings like these"]
     schema = Schema(
@@ -73,7 +66,7 @@ def agree_on_tables(
         named=first.named,
         sparse=first.sparse,
         zero_based=zero_based,
-        needs_totals=len(profiles) > 1 and not (first.sparse or first.scales),
+        compared=first.compared,
         warnings=tuple(warnings),
     )
     if not first.sparse and schema.width > limits.TABLE_COLUMNS:
@@ -84,6 +77,14 @@ def agree_on_tables(
     for warning in warnings:
         log.warning(warning)
     return schema
+
+
+def merging_for(
+    profiles: Mapping[str, Profile], options: DataOptions, warnings: list[str]
+) -> Merging:
+    """What any site confirms of a column holds for its words at all of them."""
+    confirmed = [name for profile in profiles.values() for name in profile.confirmed]
+    return Merging(options.with_reader({"confirm": confirmed}), warnings)
 
 
 def require_same_layout(profiles: Mapping[str, Profile]) -> None:
@@ -114,42 +115,40 @@ def agreed_features(
                 site: tuple(level for level in feature.levels if level != OTHER)
                 for site, feature in found.items()
             }
-            merging.warnings.extend(disjoint_sites(named, f"column {quoted(merged.name)}"))
+            merging.compare(named, merged.name)
     return features
 
 
-def _of_numbers(profiles: Mapping[str, Profile]) -> Iterator[str]:
-    names: dict[str, str] = {}
-    columns: dict[str, dict[str, Scale]] = {}
-    for site, profile in profiles.items():
-        own = [*(feature.name for feature in profile.features), profile.target]
-        if len(profile.scales) == len(own) * len(Scale._fields):
-            rows = np.reshape(profile.scales, (len(own), -1)).tolist()
-            for key, name, row in zip(name_keys(own), own, rows, strict=True):
-                names.setdefault(key, name)
-                columns.setdefault(key, {})[site] = Scale(*row)
-    for key, scales in columns.items():
-        yield from compared(names[key], scales)
+def _require_different_rows(profiles: Mapping[str, Profile], options: DataOptions) -> None:
+    """Two sites hold the same rows if all of them agree, or two of their buckets."""
+    holders: dict[tuple[int, int], str] = {}
+    for site, profile in () if options.repeated_rows == "keep" else profiles.items():
+        matches: Counter[str] = Counter()
+        for bucket, checksum in enumerate(profile.checksums):
+            if checksum and (other := holders.setdefault((bucket, checksum), site)) != site:
+                matches[other] += 1 if bucket else 2
+        if twins := [other for other, count in matches.items() if count >= 2]:
+            raise InputError(
+                f"{twins[0]} and {site} hold the same rows, or nearly, which would count twice;"
+                " check each --data, or set data.repeated_rows to keep"
+            )
 
 
-def _of_files(profiles: Mapping[str, Profile], options: DataOptions) -> Iterator[str]:
-    holding: dict[tuple[int, int], list[str]] = {}
-    for site, profile in profiles.items():
-        holding.setdefault((profile.checksum, profile.rows), []).append(site)
-    for (checksum, _), sites in holding.items():
-        if checksum and len(sites) > 1:
-            yield f"{listed(sites)} hold the same rows, which so count again; check each --data"
-    yield from told_doubts({site: profile.doubts for site, profile in profiles.items()})
+def _idle_recodes(profiles: Mapping[str, Profile], options: DataOptions) -> Iterator[str]:
+    """Warnings of values that no site has. If that is all of a column's, it raises."""
     recodes = [(name, old) for name, codes in options.recode.items() for old in codes]
     unused = [profile.unused_recodes for profile in profiles.values()]
-    if all(len(each) == len(recodes) for each in unused):
-        idle: dict[str, list[str]] = {}
-        for (name, old), *at_sites in zip(recodes, *unused, strict=True):
-            if all(at_sites):
-                idle.setdefault(name, []).append(quoted(old))
-        for name, values in idle.items():
-            fault = f"no site has {listed(values)} in a column {quoted(name)}"
-            yield f"data.recode has no effect there: {fault}; check the spelling"
+    if any(len(each) != len(recodes) for each in unused):
+        return
+    idle: dict[str, list[str]] = {}
+    for (name, old), *at_sites in zip(recodes, *unused, strict=True):
+        if all(at_sites):
+            idle.setdefault(name, []).append(quoted(old))
+    for name, values in idle.items():
+        if len(values) == len(options.recode[name]):
+            stop_for([Doubt("recode", name)], "every site", options)
+        else:
+            yield f"no site has {listed(values)} in column {quoted(name)}, which data.recode names"
 
 
 def _require_same_layout(site: str, profile: Profile, first_site: str, first: Profile) -> None:
@@ -235,7 +234,7 @@ def _agreed_labels(profiles: Mapping[str, Profile], merging: Merging) -> tuple[s
                 " make them alike with data.recode"
             )
     negatives = options.negatives
-    if negatives and (others := _positive_labels(held, labels, negatives, merging.warnings)):
+    if negatives and (others := _positive_labels(profiles, labels, merging)):
         name = " or ".join(negatives)
         is_alone = len(others) == 1 and others[0] != OTHER
         return name, others[0] if is_alone else f"not {name}"
@@ -253,17 +252,21 @@ def _agreed_labels(profiles: Mapping[str, Profile], merging: Merging) -> tuple[s
 
 
 def _positive_labels(
-    held: Held, labels: Sequence[str], negatives: Sequence[str], warnings: list[str]
+    profiles: Mapping[str, Profile], labels: Sequence[str], merging: Merging
 ) -> list[str]:
-    absent = [label for label in negatives if all(label not in own for own in held.values())]
+    negatives = merging.options.negatives
+    target = next(iter(profiles.values())).target
+    held = {label for profile in profiles.values() for label in profile.labels}
+    absent = [label for label in negatives if label not in held]
     if len(absent) == len(negatives):
         raise InputError(f"no site has the label {either(absent)} of data.negative; correct it")
     if absent:
-        warnings.append(f"no site has the label {either(absent)} of data.negative")
-    for site, own in held.items() if len(held) <= 100 else ():
-        if set(negatives).isdisjoint(own):
-            warnings.append(
-                f"{site} has no label {either(negatives)}, so all its rows are positive"
-            )
+        stop_for([Doubt("negative", target, either(absent))], "every site", merging.options)
+    lacking = [site for site, p in profiles.items() if set(negatives).isdisjoint(p.labels)]
+    for site in lacking:
+        if OTHER in profiles[site].labels and profiles[site].rows >= _ROWS_FOR_BOTH_CLASSES:
+            stop_for([Doubt("negative", target, either(negatives))], site, merging.options)
+    if lacking:
+        merging.warnings.append(f"all rows of {listed(lacking)} are positive")
     places = positions_among(labels, negatives)
     return [label for label, place in zip(labels, places, strict=True) if place is None]

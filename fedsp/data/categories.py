@@ -5,6 +5,7 @@ from itertools import combinations, islice
 from typing import NamedTuple
 
 from fedsp.data import numbers
+from fedsp.data.doubts import Doubt, stop_for
 from fedsp.data.names import (
     code_key,
     level_key,
@@ -17,6 +18,7 @@ from fedsp.data.schema import OTHER
 from fedsp.errors import quoted
 
 Held = Mapping[str, tuple[str, ...]]  # by site
+_SHORT_LISTS = range(2, 7)  # categories
 
 
 class Merging(NamedTuple):
@@ -40,15 +42,27 @@ class Merging(NamedTuple):
             return tuple(
                 codes[k] for k in sorted(codes, key=lambda k: (_order(level_key(codes[k])), k))
             )
-        self.warnings.extend(islice(_merged_codes(held, name), 1))
+        for sites, example in islice(_merged_codes(held), 1):
+            stop_for([Doubt("case", name, example)], sites, self.options)
         return union(held)
+
+    def compare(self, held: Held, name: str) -> None:
+        """Sites may have their own categories, such as wards. Two short lists are likelier one."""
+        for one, other in islice(_disjoint_sites(held), 1):
+            if len(held[one]) == len(held[other]) in _SHORT_LISTS:
+                stop_for([Doubt("words", name)], f"{one} and {other}", self.options)
+            elif not self.options.is_confirmed(name):
+                self.warnings.append(
+                    f"{one} and {other} share no category in column {quoted(name)}"
+                )
 
 
 def _order(key: str) -> tuple[int, float, str]:
     return (0, float(key), "") if numbers.is_number(key) else (1, 0.0, key)
 
 
-def _merged_codes(held: Held, name: str) -> Iterator[str]:
+def _merged_codes(held: Held) -> Iterator[tuple[str, str]]:
+    """Pairs of sites, with two spellings that would be read as one category."""
     first: dict[str, tuple[str, str]] = {}
     for own, site in {own: site for site, own in reversed(list(held.items()))}.items():
         for level in own:
@@ -58,10 +72,7 @@ def _merged_codes(held: Held, name: str) -> Iterator[str]:
                 and len(level) + len(other) > 2
                 and may_be_different_codes(level, other)
             ):
-                yield (
-                    f"{quoted(level)} at {site} and {quoted(other)} at {there} are read as one"
-                    f" category of column {quoted(name)}; data.verbatim keeps them apart"
-                )
+                yield f"{site} and {there}", f"{quoted(level)} and {quoted(other)}"
 
 
 def union(held: Held) -> tuple[str, ...]:
@@ -72,7 +83,7 @@ def union(held: Held) -> tuple[str, ...]:
     return tuple(levels[key] for key in sorted(levels, key=_order))
 
 
-def disjoint_sites(held: Held, column: str) -> Iterator[str]:
+def _disjoint_sites(held: Held) -> Iterator[tuple[str, str]]:
     kinds = {own: site for site, own in reversed(list(held.items())) if own}
     meaning = meaning_among({level for own in kinds for level in own})
     meanings = [(site, set(map(meaning, own))) for own, site in islice(kinds.items(), 300)]
@@ -81,8 +92,4 @@ def disjoint_sites(held: Held, column: str) -> Iterator[str]:
         if mine.isdisjoint(theirs) and not any(
             mine & each and theirs & each for _, each in meanings
         ):
-            yield (
-                f"{first} and {second} share no category in {column};"
-                " if they mean the same in other words, match them with data.recode"
-            )
-            return
+            yield first, second

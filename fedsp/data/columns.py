@@ -13,6 +13,7 @@ from fedsp.data import numbers
 from fedsp.data.cells import UNCALCULATED
 from fedsp.data.names import (
     code_key,
+    is_named_as_identifier,
     is_yes_or_no,
     level_key,
     may_be_different_codes,
@@ -24,10 +25,6 @@ from fedsp.errors import InputError
 from fedsp.vectors import Indices, Vector
 
 _PADDED = re.compile(r"0\d+", re.ASCII)
-_IDENTIFYING = re.compile(
-    r"(?:^|[\W_])(?i:id|no|nr|number|key|index|row|rownames|mrn|unnamed: 0)\.?$"
-    r"|[a-z](?:Id|ID|No|Nr|Number)$|^(?i:id[\W_]|(?:pat|patient|subject|record|case)(?:id|num)?$)"
-)
 PERSONAL = re.compile(
     r"(?:^|[\W_]|first|last|sur|full)name$|e-?mail|phone|address|^(?:patient|subject|person)$", re.I
 )
@@ -93,10 +90,6 @@ class Column(Struct, frozen=True, eq=False):
         is_serial &= not _MEASURED.search(self.name)
         is_likely = is_named_as_identifier(self.name) or (values.size >= 10 and is_serial)
         return bool(is_likely and np.unique(values).size == values.size)
-
-
-def is_named_as_identifier(name: str) -> bool:
-    return bool(_IDENTIFYING.search(name))
 
 
 def typed_column(sheet: Sheet, k: int, categorical: bool) -> Column:

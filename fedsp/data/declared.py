@@ -3,7 +3,6 @@
 So no row can change how another is read, or whether the file is, which privacy relies on.
 """
 
-import logging
 from typing import Literal
 
 import numpy as np
@@ -13,6 +12,7 @@ from msgspec.structs import replace
 from fedsp.data import numbers
 from fedsp.data.categories import union
 from fedsp.data.columns import Column
+from fedsp.data.doubts import Doubt
 from fedsp.data.frames import Frame
 from fedsp.data.names import level_key, name_keys, position_of, positions_among
 from fedsp.data.opening import open_grid
@@ -22,8 +22,6 @@ from fedsp.data.sheet import Sheet
 from fedsp.data.table import Table
 from fedsp.errors import InputError, quoted
 from fedsp.vectors import Vector
-
-log = logging.getLogger("fedsp")
 
 _MANY_CLIPPED = 0.05  # of the rows
 
@@ -130,14 +128,9 @@ def read_declared(
             oddities[name] = Oddities(0, unknown)
         columns[name] = Column(_called(name), values, declared.values, is_declared=True)
         if 2 * unknown > values.size:
-            remedy = "check its `values`" if declared.values else "check data.decimal"
-            log.warning(f"{sheet.path}: most of column {quoted(name)} is not understood; {remedy}")
-        elif oddities[name].clipped > _MANY_CLIPPED * values.size:
-            log.warning(
-                f"{sheet.path}: {oddities[name].clipped:,} values of column {quoted(name)} lie"
-                " outside its `range`; if they are in another unit or stand for gaps, use"
-                " data.scale or data.missing_values"
-            )
+            sheet.doubts.append(Doubt("unread", _called(name)))
+        elif (clipped := oddities[name].clipped) > _MANY_CLIPPED * values.size:
+            sheet.doubts.append(Doubt("clipped", _called(name), f"in {clipped:,} rows"))
     table = Table(
         sheet.path,
         sheet.lines,
@@ -148,6 +141,7 @@ def read_declared(
         negatives=options.negatives,
         group=columns.get(grouping or ""),
         hidden_rows=sheet.hidden_rows,
+        doubts=tuple(sheet.doubts),
         origin=sheet.origin,
     )
     return table, oddities

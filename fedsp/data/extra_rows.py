@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from fedsp.data import numbers
 from fedsp.data.cells import UNCALCULATED, Cells
+from fedsp.data.doubts import Doubt
 from fedsp.data.sheet import Sheet
 from fedsp.errors import InputError, listed
 from fedsp.vectors import Indices, Vector
@@ -82,7 +83,7 @@ def further_headers(sheet: Sheet, columns: Sequence[int]) -> int:
 def _labelled_totals(sheet: Sheet, columns: Sequence[int]) -> list[int]:
     """Rows with a label such as Total whose numbers add up. The word alone may be a category."""
     last = sheet.lines.size - 1
-    for cells in sheet.columns:
+    for name, cells in zip(sheet.names, sheet.columns, strict=True):
         ends = [cells.text_at(row) or "" for row in (0, last)]
         if len(cells.texts) > 10_000 and not any(map(_TOTAL.search, ends)):
             continue
@@ -97,9 +98,8 @@ def _labelled_totals(sheet: Sheet, columns: Sequence[int]) -> list[int]:
             if _add_up(list(_quantities(sheet, columns)), rows):
                 return rows.tolist()
         if last in alone and last > 2:
-            log.warning(
-                f"{sheet.where(last)}: is labelled like a total, but is not the sum of the other"
-                " rows, so it is kept; remove it if it is not data"
+            sheet.doubts.append(
+                Doubt("total", name or "column 1", f"{sheet.unit} {sheet.lines[last]}")
             )
     return []
 

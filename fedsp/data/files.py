@@ -1,11 +1,10 @@
 """From a path to bytes and to text: the one place that unpacks and decodes."""
 
 import bz2
-import codecs
 import contextlib
 import gzip
 import io
-import logging
+import json
 import lzma
 import os
 import re
@@ -17,15 +16,6 @@ from typing import IO
 from fedsp import limits
 from fedsp.errors import InputError, quoted
 
-log = logging.getLogger("fedsp")
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _JUDGED_AFTER = 1 << 30
 
 
@@ -107,37 +97,23 @@ def _too_large(path: str, limit: int) -> InputError:
     return InputError(f"{path}: larger than the limit of {limit >> 20:,} MiB")
 
 
-def decode(raw: bytes, path: str, encoding: str | None = None, by_cell: bool = False) -> str:
-    """Text with plain line ends. A byte-order mark outranks `encoding`.
-
-    With `by_cell`, a bad byte spoils its own cell, and does not change how the others are read.
-    """
-    chosen = next((name for mark, name in _MARKS if raw.startswith(mark)), encoding)
-    head = raw[:400]
-    if chosen is None and not by_cell and head.count(0) > len(head) // 4:
-        chosen = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+def decode(raw: bytes, path: str, encoding: str | None = None, is_lenient: bool = False) -> str:
+    """Text with plain line ends. If it `is_lenient`, a bad byte only spoils its own cell."""
     try:
-        text = raw.decode(chosen or "utf-8")
+        text = raw.decode(
+            encoding or json.detect_encoding(raw), "replace" if is_lenient else "strict"
+        )
     except LookupError:
-        raise InputError(f"data.encoding: {quoted(chosen or '')} is not a text encoding") from None
+        raise InputError(
+            f"data.encoding: {quoted(encoding or '')} is not a text encoding"
+        ) from None
     except UnicodeDecodeError as error:
-        where = f"{path}, line {raw.count(10, 0, error.start) + 1}"
-        if by_cell:
-            text, note = raw.decode(chosen or "utf-8", "replace"), "so some letters are lost"
-        elif chosen:
-            raise InputError(f"{where}: not valid {chosen}; correct data.encoding") from None
-        else:  # digits are the same in every legacy code page, so only names can come out wrong
-            text, note = raw.decode("cp1252", "replace"), "so read as Windows-1252"
-        if "\0" not in text:
-            log.warning(f"{where}: not {chosen or 'UTF-8'}, {note}; data.encoding changes that")
-    if 0 < text.count("\0") <= max(1, len(text) // 100) and "\n" in text and _is_text(text):
-        line = len(re.findall(r"\r\n?|\n", text[: text.index("\0")])) + 1
-        raise InputError(f"{path}, line {line}: holds a NUL character; remove it")
-    if "\0" in text:
-        remedy = ", or set data.encoding if it is UTF-16" if by_cell else ""
-        raise InputError(f"{path}: not a text file; save it as CSV or .xlsx{remedy}")
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _is_text(text: str) -> bool:
-    return not re.search(r"[\x01-\x08\x0e-\x19]", text[:10_000])
+        raise InputError(
+            f"{path}, line {raw.count(10, 0, error.start) + 1}: is not {encoding or 'UTF-8'} text;"
+            " save it as UTF-8, or give a table's code page as data.encoding, such as cp1252"
+        ) from None
+    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    if (place := text.find("\0")) >= 0:
+        line = text.count("\n", 0, place) + 1
+        raise InputError(f"{path}, line {line}: holds a NUL character; save it as CSV or .xlsx")
+    return text

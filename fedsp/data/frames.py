@@ -1,6 +1,7 @@
 """Tables whose columns have types: pandas and Polars DataFrames, and Parquet files.
 
-Numbers stay numbers. Anything else becomes the text that a CSV file would hold.
+Each column comes through Arrow. Numbers stay numbers, and anything else becomes the text
+that a CSV file would hold.
 """
 
 import os
@@ -15,7 +16,6 @@ from numpy.typing import NDArray
 
 from fedsp import limits
 from fedsp.data.cells import Cells, Grid
-from fedsp.data.options import DataOptions
 from fedsp.data.threads import in_threads
 from fedsp.errors import InputError
 
@@ -49,24 +49,18 @@ def _is_a(value: object, module: str, kind: str) -> bool:
     return isinstance(value, getattr(sys.modules.get(module), kind, ()))
 
 
-def frame_grid(source: Frame, options: DataOptions) -> Grid:
+def frame_grid(source: Frame) -> Grid:
     frame = source.frame
     if _is_a(frame, "polars", "DataFrame"):
-        return typed_grid(source.name, frame.columns, frame.height, map(_polars_cells, frame))
+        columns = (_arrow_cells(_polars_column(series)) for series in frame)
+        return typed_grid(source.name, frame.columns, frame.height, columns)
     names = [" ".join(map(str, n)) if isinstance(n, tuple) else str(n) for n in frame.columns]
-    return typed_grid(
-        source.name, names, len(frame), (_pandas_cells(s, options) for _, s in frame.items())
-    )
+    return typed_grid(source.name, names, len(frame), (_pandas_cells(s) for _, s in frame.items()))
 
 
 def parquet_grid(path: str, raw: bytes | None = None) -> Grid:
-    try:
-        import pyarrow as pa
-        import pyarrow.parquet as pq
-    except ImportError:
-        raise InputError(
-            f"{path}: Parquet needs pyarrow; pip install 'fedsp[parquet]', or save it as CSV"
-        ) from None
+    import pyarrow as pa
+    import pyarrow.parquet as pq
 
     def opened() -> Any:
         return pa.OSFile(path) if raw is None else pa.BufferReader(raw)
@@ -105,50 +99,37 @@ def typed_grid(path: str, names: list[str], rows: int, columns: Iterable[Cells])
     return Grid(names, np.arange(1, rows + 1), list(columns), unit="row")
 
 
-def _pandas_cells(series: Any, options: DataOptions) -> Cells:
-    if series.dtype.kind in "iuf":
-        is_numpy = isinstance(series.dtype, np.dtype)
-        return number_cells(
-            series.to_numpy() if is_numpy else series.to_numpy(float, na_value=np.nan)
-        )
-    if series.dtype == object and sys.modules["pandas"].api.types.infer_dtype(series) != "string":
-        series = series.map(cell_text, na_action="ignore")  # or True would count as 1
-    if _is_hashed_wrongly(series):
-        return Cells.of(map(cell_text, series.to_numpy(object, na_value=None)))
+def _pandas_cells(series: Any) -> Cells:
+    import pyarrow as pa
+
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iuf":
+        return number_cells(series.to_numpy())
     try:
-        codes, values = series.factorize()
-    except (TypeError, NotImplementedError):  # lists and the like
-        codes, values = series.map(str).factorize()
-    return replace(_texts(values, codes), are_categories=series.dtype.name == "category")
+        column = pa.array(series, pa.large_string() if series.dtype == object else None)
+    except (pa.ArrowException, TypeError, UnicodeError):  # cells of several types
+        return Cells.of(map(cell_text, series.astype(object).where(series.notna(), None)))
+    cells = _arrow_cells(
+        column if isinstance(column, pa.ChunkedArray) else pa.chunked_array([column])
+    )
+    return replace(cells, are_categories=series.dtype.name == "category")
 
 
-def _is_hashed_wrongly(series: Any) -> bool:
-    """Older pandas compares strings only up to a NUL, and by `repr` if they are not UTF-8."""
-    if series.dtype != object and getattr(series.dtype, "storage", None) != "python":
-        return False
-    text = "".join(cell for cell in series.to_numpy(object) if isinstance(cell, str))
-    return "\0" in text or not (text.isascii() or text.encode(errors="ignore").decode() == text)
-
-
-def _polars_cells(series: Any) -> Cells:
+def _polars_column(series: Any) -> Any:
     import polars as pl
+    import pyarrow as pa
 
-    if series.dtype.is_numeric():
-        is_native = series.dtype in (pl.Int64, pl.Float32)
-        return number_cells((series if is_native else series.cast(pl.Float64)).to_numpy())
-    if series.dtype not in (pl.String, pl.Categorical, pl.Enum, pl.Boolean):
-        return Cells.of(map(cell_text, series.to_list()))
-    texts = series.cast(pl.String).fill_null("")
-    values = texts.unique(maintain_order=True)
-    codes = texts.cast(pl.Enum(values)).to_physical().to_numpy()
-    return _texts(values.str.to_titlecase() if series.dtype == pl.Boolean else values, codes)
+    if series.dtype == pl.Object:
+        series = pl.Series(list(map(cell_text, series)))
+    elif series.dtype in (pl.Decimal, pl.Int128):
+        series = series.cast(pl.Float64)
+    return pa.chunked_array([series.to_arrow()])
 
 
 def _arrow_cells(column: Any) -> Cells:
     import pyarrow as pa
 
     if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
-        return number_cells(np.concatenate([_in_numpy(chunk, np.nan) for chunk in column.chunks]))
+        return number_cells(np.concatenate([in_numpy(chunk, np.nan) for chunk in column.chunks]))
     if pa.types.is_temporal(column.type) and not pa.types.is_duration(column.type):
         column = column.cast(pa.string())
     try:
@@ -156,12 +137,12 @@ def _arrow_cells(column: Any) -> Cells:
     except pa.ArrowNotImplementedError:
         return Cells.of(map(cell_text, column.to_pylist()))
     coded.validate(full=True)  # a damaged file's codes may lie outside its dictionary
-    cells = _texts(coded.dictionary.to_pylist(), _in_numpy(coded.indices.cast(pa.int32()), -1))
+    cells = _texts(coded.dictionary.to_pylist(), in_numpy(coded.indices.cast(pa.int32()), -1))
     # A stored dictionary may hold categories that no row has, and in any order.
     return cells.in_order_of_rows() if pa.types.is_dictionary(column.type) else cells
 
 
-def _in_numpy(array: Any, gap: float) -> NDArray[Any]:
+def in_numpy(array: Any, gap: float) -> NDArray[Any]:
     """Arrow's own `to_numpy` would import pandas."""
     kind = {"halffloat": "f2", "float": "f4"}.get(str(array.type), str(array.type))
     (valid, data), rows = array.buffers(), slice(array.offset, array.offset + len(array))

@@ -75,7 +75,7 @@ def _has_names(rows: list[Row], path: str, options: DataOptions, numbers_only: b
     numeric = sum(map(numbers.is_number, above_numbers or first))
     if not numeric:
         return True
-    if numeric >= len(above_numbers) and (numbers_only or not _counts_from(0, first)):
+    if numeric >= len(above_numbers) and not _may_number_columns(rows, numbers_only):
         return False
     if _names_in_job(options) & set(map(name_key, first)):
         return True
@@ -83,6 +83,17 @@ def _has_names(rows: list[Row], path: str, options: DataOptions, numbers_only: b
         f"{path}, line {line}: may be a header, or data with a cell that is not a number;"
         " correct it, or set data.header to true or false"
     )
+
+
+def _may_number_columns(rows: list[Row], numbers_only: bool) -> bool:
+    """As pandas does for columns with no names. Distances along a line begin so too."""
+    first = rows[0][1]
+    if not numbers_only:
+        return _counts_from(0, first)
+    below = [cell for _, cells in rows[1:2] for cell in cells]
+    if first == ("0", "1"):
+        return any("." in cell for cell in below)
+    return _counts_from(0, first) and bool(below) and below[:2] != ["1", "0"]
 
 
 def _counts_from(start: int, cells: Sequence[str]) -> bool:

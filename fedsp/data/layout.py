@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from itertools import takewhile
+from itertools import pairwise, takewhile
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from fedsp.data.cells import Cells, Grid
 from fedsp.data.delimited import Row
 from fedsp.data.faults import Faults
 from fedsp.data.header import has_header
+from fedsp.data.names import is_named_as_identifier
 from fedsp.data.options import DataOptions
 from fedsp.errors import InputError, listed
 
@@ -29,6 +30,8 @@ def find_grid(
     rows, header, faults = rows[start:], None, Faults()
     if options.header_rows and options.header is not False:
         del rows[1 : options.header_rows]
+    if not options.columns and options.header is not False and _has_row_names(rows):
+        rows[0] = rows[0][0], ("", *rows[0][1])
     rows, margin = _rectangular(rows, separator, path, faults, options)
     if has_header(rows, [(k, cells[margin:]) for k, cells in skipped], path, options, numbers_only):
         header = rows.pop(0)[1]
@@ -45,6 +48,17 @@ def filled(cells: Sequence[str]) -> int:
 
 def _has_number(cells: Sequence[str]) -> bool:
     return any(map(numbers.is_number, cells))
+
+
+def _has_row_names(rows: list[Row]) -> bool:
+    """R's write.table numbers the rows, and gives that column no cell in the header."""
+    (_, header), *below = rows
+    if _has_number(header) or is_named_as_identifier(header[0]) or len(below) < 2:
+        return False
+    if not all(len(cells) == len(header) + 1 and cells[0].isdecimal() for _, cells in below):
+        return False
+    names = [int(cells[0]) for _, cells in below]
+    return all(a < b for a, b in pairwise(names))
 
 
 def _title_rows(rows: list[Row]) -> int:

@@ -13,6 +13,10 @@ _TRUTH = dict.fromkeys(("yes", "true", "y", "t"), "yes") | dict.fromkeys(
 _ZEROS = re.compile(r"[-+]?(?P<leading>0*)\d+(?:[.,](?P<fraction>\d*))?", re.ASCII)
 _WORD = r"(?:[^\W\d_]?[^\W\d_A-Z]+|[^\W\d_a-z]+)"  # lower case, capitalised or upper case
 _WORDS = re.compile(rf"(?=.*[^\W\d_]{{3}}){_WORD}(?:(?:[\W_]+\w+))*\.?|[mMfF]")
+_IDENTIFYING = re.compile(
+    r"(?:^|[\W_])(?i:id|no|nr|number|key|index|row|rownames|mrn|unnamed: 0)\.?$"
+    r"|[a-z](?:Id|ID|No|Nr|Number)$|^(?i:id[\W_]|(?:pat|patient|subject|record|case)(?:id|num)?$)"
+)
 _BAND = re.compile(r"^[<>≤≥]|\d(?i:st|nd|rd|th)$")
 _NO_EVENT = frozenset({
     *("no", "not", "non", "none", "never", "without", "false", "negative", "neg", "absent"),
@@ -132,3 +136,7 @@ def positions_among(
             pairs = zip(levels, found, strict=True)
             found = [places.get(key(level)) if k is None else k for level, k in pairs]
     return found
+
+
+def is_named_as_identifier(name: str) -> bool:
+    return bool(_IDENTIFYING.search(name))

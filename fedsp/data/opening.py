@@ -2,7 +2,9 @@
 
 import contextlib
 import io
+from collections.abc import Callable
 from functools import partial
+from typing import IO
 
 from msgspec.structs import replace
 
@@ -13,19 +15,18 @@ from fedsp.data.frames import Frame, frame_grid, parquet_grid
 from fedsp.data.labelled import is_labelled, labelled_grid
 from fedsp.data.layout import find_grid
 from fedsp.data.libsvm import HEAD_BYTES, is_libsvm
-from fedsp.data.options import DataOptions
-from fedsp.data.scan import scan_grid
+from fedsp.data.options import DataOptions, Reading
 from fedsp.data.workbook import workbook_rows
 from fedsp.errors import InputError
 
 _ZIP, _OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-SCANNED_FROM = 1 << 16  # characters
+SCANNED_FROM = 1 << 20  # characters, from which Arrow repays its import
 
 
 def open_grid(source: str | Frame, options: DataOptions) -> Grid | str:
     """A table's cells, or the text of a LIBSVM file."""
     if isinstance(source, Frame):
-        return frame_grid(source, options)
+        return frame_grid(source)
     if grid := _streamed(source, options):
         return grid
     raw = read_bytes(source)
@@ -33,13 +34,13 @@ def open_grid(source: str | Frame, options: DataOptions) -> Grid | str:
         raise InputError(f"{source}: this problem needs a table: CSV, .xlsx, Parquet or LIBSVM")
     if raw.startswith((_ZIP, _OLD_WORKBOOK)) or _is_parquet(raw) or is_labelled(raw):
         return grid_in(raw, source, options)
-    text = decode(raw, source, options.encoding, by_cell=bool(options.columns))
+    text = decode(raw, source, options.encoding, Reading.of(options).is_private)
     del raw
     if _is_libsvm(text, options):
         return text
     if len(text) > SCANNED_FROM:
         head = text[: text.rfind("\n", 0, HEAD_BYTES) + 1]
-        if grid := scan_grid(partial(io.BytesIO, text.encode()), head, source, options):
+        if grid := _scanned(partial(io.BytesIO, text.encode()), head, source, options):
             return grid
     return _text_grid(text, source, options)
 
@@ -82,5 +83,13 @@ def _streamed(path: str, options: DataOptions) -> Grid | None:
     with contextlib.suppress(UnicodeDecodeError):
         head = raw[: raw.rfind(b"\n") + 1].decode("utf-8-sig").replace("\r\n", "\n")
         if "\r" not in head and not _is_libsvm(head, options):
-            return scan_grid(lambda: open(path, "rb"), head, path, options)
+            return _scanned(lambda: open(path, "rb"), head, path, options)
     return None
+
+
+def _scanned(
+    opener: Callable[[], IO[bytes]], head: str, path: str, options: DataOptions
+) -> Grid | None:
+    from fedsp.data.scan import scan_grid
+
+    return scan_grid(opener, head, path, options)

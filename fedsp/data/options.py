@@ -16,7 +16,7 @@ SAVING_KEYS = (
     *("hidden_rows", "value_labels"),
 )
 _BY_COLUMN = ("rename", "recode", "scale")
-READER_KEYS = (*SAVING_KEYS, *_BY_COLUMN)
+READER_KEYS = (*SAVING_KEYS, *_BY_COLUMN, "confirm")
 
 
 class Declared(Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -62,6 +62,7 @@ class DataOptions(Struct, frozen=True, kw_only=True):
     scale: dict[str, tuple[Finite, ...]] = {}  # a factor, or that and then an offset
     hidden_rows: Literal["keep", "drop"] | None = None
     value_labels: bool = True
+    confirm: tuple[str, ...] = ()  # columns in which what looks wrong is right
 
     def __post_init__(self) -> None:
         for name, known in self.columns.items():
@@ -81,13 +82,16 @@ class DataOptions(Struct, frozen=True, kw_only=True):
         return (self.negative,) if isinstance(self.negative, str) else self.negative or ()
 
     def is_verbatim(self, name: str) -> bool:
-        called = [f"column {given}" if given.isdecimal() else given for given in self.verbatim]
-        return name in self.verbatim or position_of(name, called) is not None
+        return _is_among(name, self.verbatim)
+
+    def is_confirmed(self, name: str) -> bool:
+        return bool(name) and _is_among(name, self.confirm)
 
     def with_reader(self, own: Mapping[str, Any]) -> "DataOptions":
         """With a site's own keys. Those that go by column add to the job's."""
         added = {key: getattr(self, key) | own[key] for key in _BY_COLUMN if key in own}
-        return replace(self, **{**own, **added})
+        confirmed = tuple(dict.fromkeys((*self.confirm, *own.get("confirm", ()))))
+        return replace(self, **{**own, **added, "confirm": confirmed})
 
     def is_own(self, key: str) -> bool:
         """Whether the data's owner chose a reader's key, or chose to leave it out."""
@@ -105,6 +109,7 @@ class Reading(DataOptions, frozen=True, kw_only=True):
     own_keys: Collection[str] = READER_KEYS  # the others came from a server that is not trusted
     offered: tuple[str, ...] | None = None  # the only columns that a job may read
     own_renames: dict[str, str] = {}
+    is_private: bool = False  # no one cell may decide whether the file is read
     # The job's own recodes, where the site must know which rows they and other keys edit
     watched_recodes: dict[str, dict[str, str | None]] | None = None
 
@@ -114,3 +119,8 @@ class Reading(DataOptions, frozen=True, kw_only=True):
 
     def is_own(self, key: str) -> bool:
         return key in self.own_keys
+
+
+def _is_among(name: str, given: tuple[str, ...]) -> bool:
+    called = [f"column {each}" if each.isdecimal() else each for each in given]
+    return name in given or position_of(name, called) is not None

@@ -49,10 +49,12 @@ class Profile(Struct, frozen=True, eq=False, kw_only=True):
     groups: tuple[str, ...] = ()
     held_out: int = 0  # rows
     tensors: tuple[Tensor, ...] = ()
-    scales: tuple[float, ...] = ()  # a `comparison.Scale` for each feature and then the target
-    doubts: tuple[str, ...] = ()  # each a kind of `doubts.KINDS`, a space and a column's name
+    compared: tuple[str, ...] = ()  # the columns of its file that the sites compare
+    confirmed: tuple[str, ...] = ()  # its data.confirm
+    notes: tuple[str, ...] = ()  # each a packed `doubts.Note`
     unused_recodes: tuple[bool, ...] = ()
-    checksum: int = 0
+    unused_words: tuple[bool, ...] = ()  # for each of a job's conditions on words
+    checksums: tuple[int, ...] = ()
     validation_rows: int = 0
     metrics: tuple[str, ...] = ()
     weighs_rows: bool = False  # its loss is a mean over class weights or tokens
@@ -60,7 +62,7 @@ class Profile(Struct, frozen=True, eq=False, kw_only=True):
     min_rows: int = 0  # above 1, its words are only those of so many rows, until it is screened
     marks: tuple[str, ...] = ()  # the names of the cells that its job's keys single out
     remembered: tuple[str, ...] = ()  # the keys of the sets of rows that earlier jobs used
-    held_back: tuple[str, ...] = ()  # as `doubts`: what it merged or left out by itself
+    held_back: tuple[str, ...] = ()  # as `notes`: what it merged or left out by itself
     avoids_being_alone: bool = False  # on an entry of a resource
 
     @property
@@ -90,8 +92,8 @@ class Schema(State, frozen=True):
     validation_rows: int = 0
     metrics: tuple[str, ...] = ()
     weighs_rows: bool = False
-    needs_totals: bool = False  # masks hide the sites' scales, so each compares its own
-    totals: tuple[float, ...] = ()  # of those scales
+    compared: tuple[str, ...] = ()  # columns of the sites' files
+    totals: tuple[float, ...] = ()  # of the sites' scales of each
     warnings: tuple[str, ...] = ()  # they stay at the server
     cautions: tuple[str, ...] = ()  # likewise, but about a training run and not its data
     screening: str = ""  # JSON: how the sites deal with small cells

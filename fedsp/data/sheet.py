@@ -1,5 +1,6 @@
 """A table's named columns of cells, with the keys that go by column applied."""
 
+import difflib
 import logging
 from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import cached_property
@@ -8,6 +9,7 @@ import numpy as np
 
 from fedsp.data import numbers
 from fedsp.data.cells import UNCALCULATED, Cells, Grid
+from fedsp.data.doubts import Doubt
 from fedsp.data.frames import Frame, frame_grid
 from fedsp.data.names import code_key, level_key, name_key, position_of, tells_codes_apart
 from fedsp.data.opening import grid_in
@@ -19,6 +21,7 @@ from fedsp.vectors import Indices, Vector
 log = logging.getLogger("fedsp")
 
 _RECALCULATE = "is a formula with no stored value; open the workbook in a spreadsheet and save it"
+_MISSPELT = 0.8  # difflib's ratio
 LISTS_CODES = (
     "looks like a list of several codes, not a number with a decimal comma; give each code a"
     " column, or list the column in data.categorical or data.drop"
@@ -31,12 +34,13 @@ class Sheet:
     def __init__(
         self, raw: bytes | Frame | Grid, path: str, options: DataOptions, numbers_only: bool = False
     ) -> None:
-        raw = frame_grid(raw, options) if isinstance(raw, Frame) else raw
+        raw = frame_grid(raw) if isinstance(raw, Frame) else raw
         grid = raw if isinstance(raw, Grid) else grid_in(raw, path, options, numbers_only)
         self.path, self.options, self.faults = path, options, grid.faults
         self.lines, self.unit, self.separator = grid.lines, grid.unit, grid.separator
         self._hidden_lines = grid.hidden_lines
         self.barred: set[int] = set()
+        self.doubts: list[Doubt] = []
         self.columns, self.named = list(grid.columns), grid.header is not None
         for note in grid.notes:
             log.warning(note)
@@ -69,8 +73,17 @@ class Sheet:
             k: by for name, by in options.scale.items() for k in self._find_renamed(name)
         }
         for name in options.scale:
-            if not self._find_renamed(name) and options.is_own("scale"):
-                log.warning(f"{path}: has no column {quoted(name)} for data.scale")
+            if not self._find_renamed(name):
+                self.lacks(name, "data.scale", options.scale)
+
+    def lacks(self, name: str, key: str, given: Iterable[str]) -> None:
+        """A key names a column that this file has not. That may be another site's, or a slip."""
+        taken = self.find(given, "", required=False)
+        others = {name_key(own): own for k, own in enumerate(self.names) if k not in taken}
+        if close := difflib.get_close_matches(name_key(name), others, 1, _MISSPELT):
+            self.doubts.append(Doubt("misspelt", others[close[0]], f"{key} has {quoted(name)}"))
+        else:
+            log.warning(f"{self.path}: has no column {quoted(name)} for {key}")
 
     @property
     def hidden_rows(self) -> int:

@@ -15,16 +15,19 @@ from fedsp.data.columns import (
     NEARLY_ALL,
     PERSONAL,
     Column,
-    is_named_as_identifier,
     typed_column,
 )
-from fedsp.data.names import level_key, meaning_among, name_keys
+from fedsp.data.names import is_named_as_identifier, level_key, meaning_among, name_keys
 from fedsp.data.sheet import Sheet
 from fedsp.data.table import present_levels
 from fedsp.errors import InputError
 
 _FEW = 20  # values, for a column to be taken as categories when it is in doubt
 _ROWS_PER_CATEGORY = 3  # at least, for a draft to keep a column with very many
+_FEW_CODES = 12
+_ROWS_PER_CODE = 5
+_CODED = re.compile(r"code|region|ward|site|cent(?:er|re)|hospital|country|type|group|zip", re.I)
+_COUNTED = re.compile(r"^(?:n|num|no)[\W_]|number|count\b|\bage\b|year|days|dose|score|times", re.I)
 _TEMPORAL = re.compile(r"(?:^|[\W_])(?:date|dob|timestamp|datetime)(?:$|[\W_])", re.I)
 
 
@@ -41,6 +44,7 @@ class Finding(Struct, frozen=True):
     rows: int = 0
     verbatim: bool = False
     recode: dict[str, str] = {}  # for limits of measurement
+    gap_spellings: tuple[str, ...] = ()
 
 
 def survey(sheets: Sequence[Sheet]) -> list[Finding]:
@@ -60,6 +64,24 @@ def survey(sheets: Sequence[Sheet]) -> list[Finding]:
     return [_combined(findings, len(sheets)) for findings in found.values()]
 
 
+def with_codes_as_categories(found: Finding) -> Finding:
+    """For a feature. Categories are right for codes and for a short scale alike."""
+    count = len(found.values)
+    most = FEW_CATEGORIES if _CODED.search(found.name) else _FEW_CODES
+    if found.drop or found.gap_words is not None or found.recode or not 2 <= count <= most:
+        return found
+    if not found.is_text:
+        are_whole = all(value.removeprefix("-").isdecimal() for value in found.values)
+        if not are_whole or _COUNTED.search(found.name) or found.rows < _ROWS_PER_CODE * count:
+            return found
+        if count > 2 or found.gaps:
+            reason = "a few whole numbers, as codes are; remove this if they are a quantity"
+            found = replace(found, categorical=reason)
+    if found.gaps and found.gap_spellings:  # no mean of categories is one of them
+        return replace(found, gaps=0, recode=dict.fromkeys(found.gap_spellings, "unknown"))
+    return found
+
+
 def _judged(sheet: Sheet, k: int) -> Finding:
     name, texts = sheet.names[k], sheet.columns[k].texts
     filled = [text for text in texts[:1000] if not numbers.is_missing(text)]
@@ -71,7 +93,11 @@ def _judged(sheet: Sheet, k: int) -> Finding:
         column = typed_column(sheet, k, False)
     except InputError:
         return _irregular(sheet, k)
-    found, distinct = _described(column), len(present_levels(column))
+    spellings = tuple(
+        filter(numbers.is_missing if column.levels else numbers.is_missing_number, texts)
+    )
+    found = replace(_described(column), gap_spellings=spellings)
+    distinct = len(present_levels(column))
     is_varied = distinct > _FEW or 2 * distinct > max(column.present.size, 4)
     if column.identifies_rows or (is_named_as_identifier(name) and _is_key(column)):
         return replace(found, drop="identifiers")
@@ -163,6 +189,8 @@ def _combined(findings: list[Finding], files: int) -> Finding:
         values=values,
         is_text=True in kinds,
         gaps=sum(finding.gaps for finding in findings),
+        rows=sum(finding.rows for finding in findings),
+        gap_spellings=tuple(dict.fromkeys(s for each in findings for s in each.gap_spellings)),
         verbatim=any(finding.verbatim for finding in findings),
         recode={old: new for finding in findings for old, new in finding.recode.items()},
     )

@@ -11,6 +11,7 @@ from fedsp import limits
 from fedsp.data.cells import Cells
 from fedsp.data.columns import SUBJECT, subject_column, typed_column
 from fedsp.data.columns import Column as Column
+from fedsp.data.doubts import Doubt
 from fedsp.data.extra_rows import leave_out_extra_rows
 from fedsp.data.frames import Frame
 from fedsp.data.libsvm import libsvm_rows, parse_libsvm
@@ -39,6 +40,7 @@ class Table(Struct, frozen=True, eq=False):
     subjects: Column | None = None  # whose row it is, if a column says so
     hidden_rows: int = 0  # of a workbook, among those that were read
     unused_recodes: tuple[bool, ...] = ()
+    doubts: tuple[Doubt, ...] = ()  # those that arose in reading it
     origin: Origin | None = None  # at a site that guards its rows
 
     @property
@@ -148,6 +150,7 @@ def table_in(sheet: Sheet, two_classes: bool = False, group: str | None = None) 
         subjects=None if group and SUBJECT.fullmatch(group) else subject_column(sheet),
         hidden_rows=sheet.hidden_rows,
         unused_recodes=sheet.unused_recodes([*kept, *target, *grouping]),
+        doubts=tuple(sheet.doubts),
         origin=sheet.origin,
     )
     # Each site checks its own rows for these later. They are added to save the user an attempt.
@@ -183,7 +186,7 @@ def _kept_columns(sheet: Sheet) -> list[int]:
     dropped = set(sheet.find(drop, "data.drop", required=False)) | sheet.barred
     for name in drop:  # a column that only some sites have is what `drop` is for
         if not sheet.find([name], "data.drop", required=False):
-            log.warning(f"{path}: has no column {quoted(name)} to drop")
+            sheet.lacks(name, "data.drop", drop)
     if 0 not in dropped and _is_row_index(sheet):
         log.warning(f"{path}: left out column 1, which has no name and only numbers the rows")
         dropped.add(0)
@@ -225,9 +228,15 @@ def two_labels(table: Table) -> tuple[str, ...]:
     present = present_levels(table.target)
     if len(set(map(meaning_among(present), present))) > 2:
         shown = listed([quoted(label) for label in present], 5)
+        remedy = "name the negative class with data.negative, and all others are positive"
+        if not table.target.levels:
+            remedy = (
+                "for events out of trials, give each trial a row with 0 or 1; to fit whether it is"
+                " anything but one value, give that as data.negative"
+            )
         raise InputError(
             f"{table.path}: the target {quoted(table.target.name)} has more than two values"
-            f" ({shown}); name the negative class with data.negative, and all others are positive",
+            f" ({shown}); {remedy}",
             private=shown,
         )
     return tuple(present)

@@ -23,13 +23,23 @@ class WorstOf(Struct, frozen=True, eq=False):
     fairness: float
     l2: float
     by_site: bool  # the k-th loss is the k-th site's; otherwise all sites have a part in each
+    free: int = 0  # the last so many entries of x, its intercepts, have no penalty
+
+    @property
+    def penalties(self) -> Vector:
+        """`l2` for each entry of x."""
+        return np.repeat([self.l2, 0.0], [self.size - self.free, self.free])
+
+    def penalty(self, x: Vector) -> float:
+        penalised = x[: self.size - self.free]
+        return float(self.l2 / 2 * penalised.dot(penalised))
 
     def weights(self, q: Vector) -> Vector:
         return (1 - self.fairness) * self.shares + self.fairness * q
 
     def objective(self, x: Vector, losses: Vector) -> float:
         mean = (1 - self.fairness) * self.shares.dot(losses)
-        return float(mean + self.fairness * losses.max() + self.l2 / 2 * x.dot(x))
+        return float(mean + self.fairness * losses.max() + self.penalty(x))
 
 
 class Trainable(Struct, frozen=True):
@@ -61,16 +71,21 @@ class Likelihood(Struct, frozen=True, eq=False, kw_only=True):
     start: Vector
     intercepts: int  # 0, 1, or one for each class
     effects: Effects
-    errors: Errors
+    errors: Errors | None
     is_penalised: bool
     rows: int
     has_classes: bool
     target_spread: float | None  # given where the loss is squared, and the noise is to be found
     intercept_precision: float = 0.0
+    has_tiny_sites: bool = False  # many, each with too few rows for an intercept of its own
 
     @property
     def size(self) -> int:
         return self.start.size
+
+    def allows(self, effects: Effects) -> bool:
+        """Whether a site may be asked for a fit with these: the job's own, or fewer."""
+        return effects in ("none", self.effects) or self.effects == "partial"
 
     @property
     def slopes(self) -> int:

@@ -14,7 +14,7 @@ from fedsp.data.extra_rows import further_headers, leave_out_extra_rows
 from fedsp.data.names import name_key, usual_negative
 from fedsp.data.options import READER_KEYS, DataOptions
 from fedsp.data.sheet import Sheet
-from fedsp.data.survey import Finding, survey
+from fedsp.data.survey import Finding, survey, with_codes_as_categories
 from fedsp.data.table import LibsvmFile, open_rows, present_levels
 from fedsp.errors import InputError, listed, printable, quoted
 from fedsp.job.survival import event_key, time_and_event
@@ -128,8 +128,8 @@ def _table_keys(
     findings = survey(sheets)
     target, reason = _target(findings, sheets[0], options.target)
     events = []
-    if takes_events and (pair := time_and_event(findings)):
-        if options.target is None or target is pair[0]:
+    if pair := time_and_event(findings):
+        if takes_events and (options.target is None or target is pair[0]):
             target, reason = (
                 pair[0],
                 "a time, which has its event; init's --target drafts for another",
@@ -140,6 +140,8 @@ def _table_keys(
         elif target is pair[1]:
             leak = replace(pair[0], drop="the time of the event would give the target away")
             findings = [leak if finding is pair[0] else finding for finding in findings]
+    event = pair[1] if pair and events else None
+    findings = [f if f is target or f is event else with_codes_as_categories(f) for f in findings]
     dropped = [finding for finding in findings if finding.drop and finding is not target]
     used = [finding for finding in findings if not finding.drop or finding is target]
     if len(used) < 2:
@@ -153,7 +155,7 @@ def _table_keys(
     lines += _section("categorical", codes) + _section("missing_values", words)
     lines += _section("verbatim", [(f"- {_yaml(f.name)}", _CASE) for f in used if f.verbatim])
     if bounds := {f.name: f.recode | options.recode.get(f.name, {}) for f in used if f.recode}:
-        reason = "a lower limit of measurement counts as half of it, and an upper one as itself"
+        reason = "a gap among categories is one too; a lower limit of measurement counts as half"
         lines.append(_line(f"  recode: {_yaml(options.recode | bounds)}", reason))
         options = replace(options, recode={})
     if gaps := [f"{quoted(f.name)} ({f.gaps:,})" for f in used if f.gaps]:

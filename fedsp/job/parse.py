@@ -107,7 +107,9 @@ def can_be_masked(terms: Terms) -> bool:
 def job_from(root: Setting, folder: str | None, arrays: Any = None) -> Job:
     """`folder` is where the files that it names lie. With None, it opens no file."""
     entries = entries_of(
-        root, "", ("problem", "sites", "method", "graph", "start", *_Plain.__struct_fields__)
+        root,
+        "",
+        ("problem", "sites", "method", "graph", "start", "read", *_Plain.__struct_fields__),
     )
     for key in ("problem", "sites"):
         if key not in entries:
@@ -186,6 +188,7 @@ def job_from(root: Setting, folder: str | None, arrays: Any = None) -> Job:
     return Job(
         start=start,
         dataset=plain.dataset,
+        read=_readers(entries["read"], roster) if "read" in entries else {},
         states_masks="secure_aggregation" in entries,
         terms=terms,
         roster=roster,
@@ -232,9 +235,18 @@ def reader_settings(overrides: Iterable[str]) -> dict[str, Any]:
     root = Setting({}, "--set")
     for override in overrides:
         _override(root, override)
-    data = entries_of(root, "", ("data",)).get("data", Setting({}, "--set"))
-    given, options = entries_of(data, "data", READER_KEYS), convert(data, DataOptions, "data")
-    return {key: getattr(options, key) for key in given}
+    return reader_from(entries_of(root, "", ("data",)).get("data", Setting({}, "--set")), "data")
+
+
+def _readers(setting: Setting, roster: tuple[str, ...]) -> dict[str, dict[str, Any]]:
+    by_site = entries_of(setting, "read", roster)
+    return {site: reader_from(keys, f"read.{site}") for site, keys in by_site.items()}
+
+
+def reader_from(setting: Setting, key: str) -> dict[str, Any]:
+    given = entries_of(setting, key, READER_KEYS)
+    options = convert(setting, DataOptions, key)
+    return {name: getattr(options, name) for name in given}
 
 
 def _part(root: Setting, kind: Any) -> Any:

@@ -151,6 +151,7 @@ class Job(Struct, frozen=True, kw_only=True):
     start: Start | None = None
     left_out: tuple[str, ...] = ()
     dataset: str | None = None
+    read: dict[str, dict[str, Any]] = {}  # by site, its own reader's keys
     states_masks: bool = False  # or else `secure_aggregation` is the command's default
 
     def with_masks(self, is_masked: bool) -> "Job":
@@ -205,7 +206,7 @@ _OMITTED_AT_DEFAULT = {
     "Game": ("shared",),
     "DataOptions": (
         *("missing_values", "rename", "recode", "header_rows", "holdout", "columns", "verbatim"),
-        *("repeated_rows", "scale", "hidden_rows", "value_labels"),
+        *("repeated_rows", "scale", "hidden_rows", "value_labels", "confirm"),
         *("formula", "filter", "event", "reference"),
     ),
 }
@@ -226,9 +227,10 @@ def _described(part: Problem | Method[Any] | DataOptions) -> dict[str, Any]:
 
 
 def _without_reader_keys(described: dict[str, Any]) -> dict[str, Any]:
-    return described | {
-        "data": {k: v for k, v in described["data"].items() if k not in READER_KEYS}
-    }
+    data = {key: value for key, value in described["data"].items() if key not in READER_KEYS}
+    if data.get("repeated_rows") == "keep":  # which only settles a doubt
+        del data["repeated_rows"]
+    return described | {"data": data}
 
 
 def _flat(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -11,16 +11,22 @@ from fedsp.data.survey import Finding
 
 _SPAN = "(?:time|days?|weeks?|months?|years?)"
 _OF = "(?:surv(?:ival)?|os|pfs|dfs|rfs|fu|followup|event|death|obs)"
-_TIME = re.compile(f"t|td|time|duration|followup|survival|{_OF}{_SPAN}|{_SPAN}(?:to)?{_OF}")
-_EVENT = re.compile(
-    f"e|delta|fustat|(?:{_OF}|vital)?(?:event|status|died|dead|death|relapse|cens(?:or(?:ed)?)?)"
+_TIME = re.compile(
+    f"t|td|[sr]?time|{_SPAN}|duration|followup|survival|survt|lenfol|aval|time{_SPAN}"
+    f"|{_OF}{_SPAN}+|{_SPAN}(?:to)?{_OF}"
 )
+_EVENT = re.compile(
+    f"e|delta|fu?stat|cnsr|(?:{_OF}|vital)?(?:event|status|died|dead|death|relapse|cens(?:or(?:ed)?)?)"
+)
+_MOST_STATES = 3  # as in censored, transplanted and dead
 
 
 def time_and_event(columns: Sequence[Finding]) -> tuple[Finding, Finding] | None:
     usable = [(re.sub(r"\W", "", name_key(c.name)), c) for c in columns if not c.drop]
     times = [c for name, c in usable if _TIME.fullmatch(name) and _may_be_times(c)]
-    events = [c for name, c in usable if _EVENT.fullmatch(name) and len(c.values) == 2]
+    events = [
+        c for name, c in usable if _EVENT.fullmatch(name) and 2 <= len(c.values) <= _MOST_STATES
+    ]
     return (times[0], events[0]) if times and events else None
 
 
@@ -31,11 +37,15 @@ def _may_be_times(column: Finding) -> bool:
 
 def event_key(column: Finding) -> str:
     """The column's name where its values speak for themselves, and otherwise a condition."""
-    name, is_censoring = Node("name", value=column.name), name_key(column.name).endswith("censored")
-    low, high = sorted(column.values, key=lambda v: (EVENT_WORDS.get(level_key(v), 0.5), v))
+    name, is_censoring = (
+        Node("name", value=column.name),
+        bool(re.search("censored$|cnsr", name_key(column.name))),
+    )
+    low, *_, high = sorted(column.values, key=lambda v: (EVENT_WORDS.get(level_key(v), 0.5), v))
     if not column.is_text:
-        low, high = sorted(column.values, key=float)
-    if not is_censoring and [EVENT_WORDS.get(level_key(v)) for v in (low, high)] == [0, 1]:
+        low, *_, high = sorted(column.values, key=float)
+    is_plain = len(column.values) == 2 and not re.search("cens|cnsr", name_key(column.name))
+    if is_plain and [EVENT_WORDS.get(level_key(v)) for v in (low, high)] == [0, 1]:
         return column.name
     value = low if is_censoring else high
     return f"{name} == {Node('text' if column.is_text else 'number', value=value)}"

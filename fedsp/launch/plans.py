@@ -4,6 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from fedsp.client.setup import SiteSetup
+from fedsp.data.settings import from_python
+from fedsp.job.parse import reader_from
 from fedsp.problems.base import Source
 from fedsp.trust.credentials import credentials
 
@@ -13,7 +15,9 @@ def planned_setups(plans: list[dict[str, Any]]) -> list[SiteSetup]:
 
     def source(plan: dict[str, Any]) -> Source:
         test = source(plan["test"]) if plan.get("test") else None
-        return Source(plan["path"], plan.get("oracle"), tuple(plan["shard"]), cache, test)
+        reader = reader_from(from_python(plan.get("reader", {}), "the job"), "read")
+        shard = tuple(plan["shard"])
+        return Source(plan["path"], plan.get("oracle"), shard, cache, test, reader=reader)
 
     return [
         SiteSetup(

@@ -21,7 +21,7 @@ from fedsp.launch.local import MemoryNetwork
 from fedsp.launch.plans import planned_setups
 from fedsp.launch.sources import require_inputs
 from fedsp.problems.base import Source
-from fedsp.report.outputs import RUN_FILES, move_aside, require_writable
+from fedsp.report.outputs import make_room, require_writable
 from fedsp.result import Result, read_result
 from fedsp.server.coordinator import Coordinator
 from fedsp.storage.store import locked
@@ -48,7 +48,7 @@ def run_in_process(
     wants_findings: bool = True,
 ) -> Result:
     with contextlib.ExitStack() as stack:
-        coordinator = _opened(stack, job, out, watch, fresh)
+        coordinator = _opened(stack, job, sources, out, watch, fresh)
         return _run(coordinator, sources, launched=True, wants_findings=wants_findings)
 
 
@@ -71,12 +71,13 @@ def run_server(
             " `server_is_site: false` in the job"
         )
     if job.terms.server_is_site:
+        source = replace(source, reader=job.read.get(job.roster[0], {}))
         require_inputs(job, [source.path] if source.path else [], source.oracle)
     elif given:
         log.warning("the server is no site in this job, so it does not use --data or --oracle")
     kit = credentials(kit_folder, insecure, "server")
     with contextlib.ExitStack() as stack:
-        coordinator = _opened(stack, job, out, watch, fresh)
+        coordinator = _opened(stack, job, [source], out, watch, fresh)
         port = stack.enter_context(serving(coordinator.hub, coordinator.status, listen, kit))
         log.info(f"listening on {Address(listen.host, port)}")
         return _run(coordinator, [source] * job.terms.server_is_site, launched=False)
@@ -97,7 +98,7 @@ def run_processes(
     remote = range(job.terms.server_is_site, job.terms.sites)
     folders = {name: _site_folder(out, name) for name in job.roster}
     with contextlib.ExitStack() as stack:
-        coordinator = _opened(stack, job, out, watch, fresh)
+        coordinator = _opened(stack, job, sources, out, watch, fresh)
         kits = (
             Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="fedsp-")))
             if secure
@@ -118,6 +119,7 @@ def run_processes(
                 "path": sources[k].path,
                 "oracle": sources[k].oracle,
                 "shard": sources[k].shard,
+                "reader": sources[k].reader,
                 "test": test and {"path": test.path, "shard": test.shard},
             }
             for k in remote
@@ -169,14 +171,19 @@ def _throwaway_kits(folder: Path, job: Job, remote: range) -> "Kit":
 
 
 def _opened(
-    stack: contextlib.ExitStack, job: Job, out: Path | None, watch: Watch | None, fresh: bool
+    stack: contextlib.ExitStack,
+    job: Job,
+    sources: Sequence[Source],
+    out: Path | None,
+    watch: Watch | None,
+    fresh: bool,
 ) -> Coordinator:
     job = replace(job, start=job.start and job.start.loaded())  # it may lie in `out`
     if out is not None:
         stack.enter_context(locked(out, "--out"))
         require_writable(out, "--out")
-        if fresh:
-            move_aside(out, RUN_FILES)
+        inputs = [each.path for source in sources for each in (source, source.test) if each]
+        make_room(out, inputs, fresh)
     coordinator = Coordinator(job, out)
     if watch is not None:
         stack.enter_context(watch(coordinator))

@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -34,13 +35,18 @@ def sources_for(
         is_cut = len(given) == 1 and oracles[k] is None
         return given[k % len(given)] if given else None, (k, sites) if is_cut else (0, 1)
 
+    if job.read and len(data) < sites:
+        raise InputError("`read` gives keys to single sites, so give one --data for each site")
+    data = _in_sites_order(job, data)
+    test = _in_sites_order(job, test)
     sources = []
     for k in range(sites):
         (path, shard), (held_out, its_shard) = share(data, "--data", k), share(test, "--test", k)
         test_source = None if held_out is None else Source(held_out, None, its_shard, cache)
-        sources.append(Source(path, oracles[k], shard, cache, test_source))
-    for given in (data, test):
-        _warn_of_order(job, given)
+        reader = job.read.get(job.roster[k], {})
+        sources.append(Source(path, oracles[k], shard, cache, test_source, reader=reader))
+    if job.terms.problem.takes_test and job.terms.data.repeated_rows != "keep":
+        _require_different(data)
     return sources
 
 
@@ -53,16 +59,24 @@ def namesakes(job: Job, paths: Sequence[object]) -> list[str | None]:
     ]
 
 
-def _warn_of_order(job: Job, given: Sequence[Input]) -> None:
-    if len(given) < 2:
-        return
-    for name, path, other in zip(job.roster, given, namesakes(job, given), strict=True):
-        if other not in (None, name):
-            log.warning(
-                f"{path} goes to the site {name}, and not to {other}; give the files in the order"
-                " of the job's `sites`"
+def _in_sites_order(job: Job, given: Sequence[Input]) -> Sequence[Input]:
+    """A file that is named after a site goes to it. The others keep their order."""
+    names = namesakes(job, given)
+    if len(given) != len(job.roster) or any(name and names.count(name) > 1 for name in names):
+        return given
+    by_name = dict(zip(names, given, strict=True))
+    others = (path for name, path in zip(names, given, strict=True) if name is None)
+    return [by_name[site] if site in by_name else next(others) for site in job.roster]
+
+
+def _require_different(data: Sequence[Input]) -> None:
+    paths = Counter(os.path.realpath(path) for path in data if isinstance(path, str))
+    for path, count in paths.most_common(1):
+        if count > 1:
+            raise InputError(
+                f"{os.path.basename(path)} is given to {count} sites, so its rows would count"
+                " again; correct --data, or set data.repeated_rows to keep"
             )
-            return
 
 
 def one_source(data: Input | None, oracle: Any, test: Input | None) -> Source:

@@ -224,6 +224,7 @@ class Verdict(Struct, frozen=True, eq=False):
     error: float | None = None  # the distance to the solution over the answer's size
     is_strict: bool = False  # the tolerance bounds the error too, as more digits come cheaply
     is_unstable: bool = False  # it is stationary, and no solution
+    unstable_block: str = ""  # whose owner would gain by a move, where that is known
     runaway: Vector | None = None  # each variable's growth, if the answer improves without end
 
     def suffices(self, tolerance: float) -> bool:

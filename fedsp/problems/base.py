@@ -42,6 +42,7 @@ class Source(Struct, frozen=True, eq=False):
     cache: dict[Any, Any] = {}  # msgspec makes a new one each time
     test: "Source | None" = None  # of its held-out rows
     choose_rows: Callable[[Any], Indices] | None = None  # of a shared table, in place of a run
+    reader: dict[str, Any] = {}  # the site's keys under the job's `read`
 
     def read(self, reader: Callable[[Any], T]) -> T:
         """Sites that share a file and a process read it once."""
@@ -139,6 +140,7 @@ class ReportInput(Struct, frozen=True, eq=False):
     options: DataOptions
     result: Result
     history: Path | None = None
+    reader: Mapping[str, Any] = {}  # at a site, its own keys
 
 
 def digest(*parts: Matrix | str) -> bytes:
@@ -206,7 +208,7 @@ class SiteData(Generic[P]):
         raise ProtocolError("asked for statistics that the job does not need")
 
     def scales(self, schema: Schema) -> Vector:
-        """Under masks, the site's part in the totals with which each site compares itself."""
+        """The site's part in the totals with which each site compares itself."""
         raise ProtocolError("asked for statistics that the job does not need")
 
     def leverage(self, schema: Schema, basis: Vector | None) -> Vector:
@@ -214,12 +216,10 @@ class SiteData(Generic[P]):
         raise ProtocolError("asked for statistics that the job does not need")
 
     def review(self, schema: Schema) -> None:
-        """Warn of what the agreed schema shows about this site's data."""
+        """Raise if the totals over all sites cast doubt on this one's data."""
 
-    def warn(self, warnings: list[str]) -> None:
-        for warning in warnings:
-            self.warnings.append(warning)
-            log.warning(warning)
+    def require_no_doubts(self) -> None:
+        """Raise if the data may be misread. A run that has finished does not ask."""
 
     def oracle(self, schema: Schema, place: Place) -> SiteOracle:
         """Fᵢ, scaled so that the weighted mean over the sites is F."""
@@ -289,6 +289,7 @@ class Problem(Struct, frozen=True, kw_only=True):
     takes_oracle: ClassVar[bool] = False
     may_take_oracle: ClassVar[bool] = False  # in place of a file
     takes_test: ClassVar[bool] = False
+    open_keys: ClassVar[tuple[str, ...]] = ()  # whose defaults have changed between releases
     answers_by_row: ClassVar[bool] = False  # its answer has an entry for each row
 
     @property

@@ -5,7 +5,7 @@ from pathlib import Path
 from fedsp.job.parse import load_job
 from fedsp.launch.demos import DEMOS
 from fedsp.provision.kits import provision
-from fedsp.storage.atomic import PUBLIC, write_bytes
+from fedsp.storage.folders import write_public
 from fedsp.storage.store import locked
 
 
@@ -13,9 +13,7 @@ def prepare_demo(name: str, out: Path) -> None:
     job, files = DEMOS[name]()
     with locked(out, "--out"):
         provision(out, list(files), [])
-        write_bytes(out / "server" / "job.yaml", job.encode(), PUBLIC)
+        write_public(out / "server" / "job.yaml", job.encode())
         server_is_site = load_job(out / "server" / "job.yaml").terms.server_is_site
         for k, (site, content) in enumerate(files.items()):
-            write_bytes(
-                out / ("server" if server_is_site and not k else site) / "input", content, PUBLIC
-            )
+            write_public(out / ("server" if server_is_site and not k else site) / "input", content)

@@ -14,6 +14,7 @@ from fedsp.data.files import read_bytes
 from fedsp.errors import InputError, quoted, suggestion
 from fedsp.job.roster import slug
 from fedsp.storage.atomic import PUBLIC, write_bytes
+from fedsp.storage.folders import move_aside
 from fedsp.storage.store import locked
 from fedsp.trust import kit, validity
 from fedsp.trust.address import Address, ip_of, is_host
@@ -84,6 +85,7 @@ def _ensure(
 ) -> None:
     path = folder / kit.CERTIFICATE
     if not path.exists():
+        move_aside(folder, [kit.AUTHORITY, kit.MANIFEST, *([] if requested else [kit.KEY])])
         return authority.issue(folder, name, hosts, requested, role=role)
     try:
         old = x509.load_pem_x509_certificate(path.read_bytes())

@@ -1,13 +1,12 @@
-"""A run's files: writing them, reading them back, and moving them aside."""
+"""A run's files: writing them, and making room for them."""
 
-import itertools
 import json
-import logging
 import tempfile
 import zipfile
+from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -16,24 +15,30 @@ from fedsp.errors import InputError
 from fedsp.job.spec import Terms
 from fedsp.problems.base import ReportInput
 from fedsp.result import Result, summary
-from fedsp.storage.atomic import Content, write_error, write_together
+from fedsp.storage.atomic import Content
+from fedsp.storage.folders import move_aside, write_together
 from fedsp.vectors import Vector
-
-log = logging.getLogger("fedsp")
 
 _ANSWER_FILES = ("solution.npz", "solution.csv", "solution.png", "model.json")
 RESULT_FILES = ("result.json", "report.html", *_ANSWER_FILES)
+_HISTORY_START = b"round,residual,"
 FETCHED_FILES = (*RESULT_FILES, "history.csv")
 RUN_FILES = (*RESULT_FILES, "history.csv", "tensorboard", "sites", "checkpoints")
 
 
-def write_outputs(out: Path, terms: Terms, schema: Schema | None, result: Result) -> None:
+def write_outputs(
+    out: Path,
+    terms: Terms,
+    schema: Schema | None,
+    result: Result,
+    reader: Mapping[str, Any] | None = None,
+) -> None:
     from fedsp.report.page import report_page
 
     history, has_answer = out / "history.csv", schema is not None and bool(result.solution)
     files, findings, reporter = {}, None, terms.problem.reporter
     if schema and has_answer:
-        run = ReportInput(schema, terms.data, result, history)
+        run = ReportInput(schema, terms.data, result, history, reader or {})
         files, findings = reporter.files(run), reporter.findings(run)
     page = report_page(terms, result, history, findings)
     contents: dict[str, Content] = {**files, "report.html": page.encode()}
@@ -50,11 +55,15 @@ def _write_arrays(arrays: dict[str, Vector], file: BinaryIO) -> None:
                 np.lib.format.write_array(member, array)
 
 
-def with_model(terms: Terms, schema: Schema | None, result: Result) -> Result:
+def with_model(
+    terms: Terms, schema: Schema | None, result: Result, reader: Mapping[str, Any] | None = None
+) -> Result:
     """So that `fedsp.predict` needs no folder."""
     if schema is None or not (result.solution and schema.target):
         return result
-    files = terms.problem.reporter.files(ReportInput(schema, terms.data, result))
+    files = terms.problem.reporter.files(
+        ReportInput(schema, terms.data, result, reader=reader or {})
+    )
     return result.changed(_model=files["model.json"])
 
 
@@ -70,15 +79,19 @@ def require_writable(folder: Path, flag: str) -> None:
         raise InputError(f"cannot write in {folder}: {error.strerror}; {remedy}") from None
 
 
-def move_aside(out: Path, names: tuple[str, ...]) -> None:
-    """Put an earlier run's files in a folder of their own. Nothing else is touched."""
-    if not (present := [name for name in names if (out / name).exists()]):
-        return
-    folder = next(f for k in itertools.count(1) if not (f := out / f"earlier-{k}").exists())
-    try:
-        folder.mkdir()
-        for name in present:
-            (out / name).rename(folder / name)
-    except OSError as error:
-        raise write_error(folder, error) from error
-    log.info(f"moved the earlier run's files to {folder}")
+def make_room(out: Path, inputs: Iterable[object], fresh: bool) -> None:
+    """Move aside what a run would write over before its end. Its own inputs must stay put."""
+    names = RUN_FILES if fresh else FETCHED_FILES
+    for path in (Path(each).resolve() for each in inputs if isinstance(each, str)):
+        if taken := [name for name in names if path.is_relative_to((out / name).resolve())]:
+            raise InputError(
+                f"the run would write over its own input, in {out / taken[0]}; give another --out"
+            )
+    if fresh:
+        move_aside(out, RUN_FILES)
+    elif (history := out / "history.csv").is_file():
+        with history.open("rb") as file:
+            header = file.read(len(_HISTORY_START))
+        is_resumed = (out / "checkpoints").is_dir() and _HISTORY_START.startswith(header)
+        if header and not is_resumed:
+            move_aside(out, [history.name])

@@ -19,7 +19,7 @@ from fedsp.version import __version__
 _MOST_ROWS = 200
 _TROUBLES = {
     "max_rounds": "Stopped before converging",
-    "stationary": "Stuck at the start",
+    "stationary": "Stationary, and no solution",
     "diverged": "Diverged",
     "failed": "Failed",
 }

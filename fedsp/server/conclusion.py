@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 
 from fedsp.data.schema import Schema
-from fedsp.errors import listed
+from fedsp.errors import listed, quoted
 from fedsp.geometry.space import Space
 from fedsp.job.spec import Job
 from fedsp.report.outputs import with_model
@@ -104,6 +104,11 @@ def _message(job: Job, status: str, cause: str, final: Snapshot) -> str:
                 f". The answer is the model of round {p.best_round:,}, with the lowest validation"
                 f" loss, {p.held_out.best:.4g}"
             )
+    elif status == "stationary" and cause:
+        message = (
+            f"the point is stationary without being a solution: block {quoted(cause)} would gain by"
+            " a small move; check the signs of F, or give the job another `start`"
+        )
     elif status == "stationary":
         message = (
             "the start is stationary without being a solution: F is 0 in variables that never left"

@@ -171,7 +171,7 @@ class Driver:
         if verdict.error is not None:
             self.scorer.accept(found, None if verdict.is_unstable else verdict.error)
         if verdict.is_unstable:
-            raise _EndError("stationary")
+            raise _EndError("stationary", verdict.unstable_block)
         if verdict.runaway is not None:
             raise _EndError(
                 "unbounded",

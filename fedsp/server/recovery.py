@@ -19,6 +19,7 @@ from fedsp.data.schema import Schema
 from fedsp.errors import InputError
 from fedsp.job.parse import parse_terms
 from fedsp.job.spec import Job, Stop
+from fedsp.problems.base import Problem
 from fedsp.records import State, stored
 from fedsp.server.exchange import Exchange
 from fedsp.server.history import History
@@ -120,6 +121,8 @@ class Checkpointer:
             if stored.privacy is not None:  # the sites' ledgers know the run by its terms
                 self.job = self.job.with_masks(self.was_masked)
             stored = replace(stored, secure_aggregation=self.job.terms.secure_aggregation)
+        if newest.identity.is_from_earlier_release:
+            self.job = _with_stored_defaults(self.job, stored.problem)
         difference, start = self.job.terms.difference(stored), self.job.start
         if newest.identity.start != (start.digest() if start else ""):
             difference = difference or "the start differs"
@@ -246,3 +249,13 @@ class Checkpointer:
         )
         self.history.sync()
         self.store.save(position, checkpoint)
+
+
+def _with_stored_defaults(job: Job, stored: Problem) -> Job:
+    """A key that the job leaves out keeps the value that the run's own release gave it."""
+    problem = job.terms.problem
+    if type(problem) is not type(stored):
+        return job
+    open_keys = [key for key in problem.open_keys if getattr(problem, key) is None]
+    problem = replace(problem, **{key: getattr(stored, key) for key in open_keys})
+    return replace(job, terms=replace(job.terms, problem=problem))

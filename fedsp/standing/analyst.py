@@ -15,10 +15,11 @@ import numpy as np
 from google.protobuf.message import DecodeError
 
 from fedsp.errors import FedspError, InputError, UnreachableError, printable
-from fedsp.report.outputs import FETCHED_FILES, move_aside, require_writable
+from fedsp.report.outputs import FETCHED_FILES, require_writable
 from fedsp.result import Result, from_summary
 from fedsp.standing.submission import document_of
-from fedsp.storage.atomic import write_bytes, write_together
+from fedsp.storage.atomic import write_bytes
+from fedsp.storage.folders import move_aside, write_together
 from fedsp.storage.store import locked
 from fedsp.trust.address import Address
 from fedsp.trust.kit import SERVICE, Kit, hosts_of

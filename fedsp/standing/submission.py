@@ -71,6 +71,8 @@ def signed(source: JobSource, overrides: Iterable[str], kit: Kit) -> pb.Submissi
     keys = {key: value for key, value in root.plain().items() if key != "start"}
     if str(keys.get("server_is_site")).lower() in ("true", "yes", "on"):
         raise InputError(f"{where}: a standing server holds no data; remove server_is_site")
+    if job.read:
+        raise InputError(f"{where}: each site has `read` in its own file; remove it here")
     if not job.dataset:
         raise InputError(f"{where}: needs `dataset: NAME`; `fedsp datasets` lists those on offer")
     keys["problem"] = with_files_read(root, os.path.dirname(where) if is_file else "").plain()

@@ -4,7 +4,7 @@ import contextlib
 import os
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import BinaryIO
@@ -49,7 +49,7 @@ def replacing(path: Path, mode: int = PRIVATE) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        _put_in_place(draft, path)
+        put_in_place(draft, path)
     except OSError as error:
         raise write_error(path, error) from error
     finally:
@@ -57,7 +57,7 @@ def replacing(path: Path, mode: int = PRIVATE) -> Iterator[BinaryIO]:
             draft.unlink()
 
 
-def _put_in_place(draft: Path, path: Path) -> None:
+def put_in_place(draft: Path, path: Path) -> None:
     if sys.platform == "win32":
         # It cannot sync a folder, nor replace a file that is open, as in a virus scanner.
         deadline = time.monotonic() + _HELD_OPEN_SECONDS
@@ -83,25 +83,10 @@ def write_bytes(path: Path, content: bytes, mode: int = PRIVATE) -> None:
         file.write(content)
 
 
-def write_together(folder: Path, files: Mapping[str, Content], stale: Iterable[str]) -> None:
-    """Nothing is touched until every file is on disk. The last one then goes first and comes last,
-    so that whoever sees it finds the rest to match."""
-    drafts, name = {name: folder / f"{name}.new" for name in files}, ""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        for name, content in files.items():
-            drafts[name].unlink(missing_ok=True)
-            with open(drafts[name], "xb", opener=open_private) as file:
-                file.write(content) if isinstance(content, bytes) else content(file)
-                file.flush()
-                os.fsync(file.fileno())
-        for old in (name, *stale):
-            (folder / old).unlink(missing_ok=True)
-        for name, draft in drafts.items():
-            _put_in_place(draft, folder / name)
-    except OSError as error:
-        raise write_error(folder / name, error) from error
-    finally:
-        for draft in drafts.values():
-            with contextlib.suppress(OSError):
-                draft.unlink()
+def write_new(path: Path, content: Content, mode: int) -> None:
+    """A draft on disk, in place of any that a crash left."""
+    path.unlink(missing_ok=True)
+    with open(path, "xb", opener=partial(os.open, mode=mode)) as file:
+        file.write(content) if isinstance(content, bytes) else content(file)
+        file.flush()
+        os.fsync(file.fileno())

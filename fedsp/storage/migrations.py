@@ -51,6 +51,7 @@ _FIELDS: dict[str, dict[str, str | None]] = {
     "BarycenterState": {"revision": None},
     "Checkpoint": {"residents": "local_sites"},
     "DualAscent": {"foothold": "dual"},
+    "Schema": {"needs_totals": None, "totals": None},
     "DualPoint": {"bend": "curvature", "cliffs": "floors"},
     "IbpState": {"revision": None},
     "Newton": {"walls": "constraints", "misses": "rejections"},

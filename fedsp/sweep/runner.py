@@ -17,8 +17,9 @@ from fedsp.errors import FedspError, InputError
 from fedsp.job.plugins import is_plugin
 from fedsp.job.spec import text_digest
 from fedsp.launch.runs import Watch
-from fedsp.report.outputs import RUN_FILES, move_aside
+from fedsp.report.outputs import RUN_FILES
 from fedsp.storage.atomic import write_bytes
+from fedsp.storage.folders import move_aside
 from fedsp.sweep.inputs import Inputs
 from fedsp.sweep.summary import in_words
 from fedsp.sweep.trial import Row, Trial, run_trial

@@ -17,7 +17,7 @@ from fedsp.launch.runs import Watch
 from fedsp.launch.sources import Input
 from fedsp.report.comparison import plot
 from fedsp.report.outputs import require_writable
-from fedsp.storage.atomic import write_bytes
+from fedsp.storage.folders import write_together
 from fedsp.storage.store import locked
 from fedsp.sweep.cuts import parse_cut
 from fedsp.sweep.grids import (
@@ -138,14 +138,17 @@ class Sweep:
                 log.warning(f"a run of {row['method']} failed: {row['message']}")
 
     def _write(self, rows: list[Row], out: Path) -> None:
-        write_bytes(out / "compare.csv", spreadsheet(run_table(rows)).encode())
-        write_bytes(out / "summary.csv", spreadsheet(summary_table(rows, self.by)).encode())
         best = best_groups(rows, self.by)
         curves = {label: [row["curve"] for row in group.rows] for label, group in best.items()}
         measures = {"residual": self.job.terms.measure}
         if self.inputs.solution is not None:
             measures["distance"] = "distance to the solution"
-        write_bytes(out / "compare.png", plot(curves, measures))
+        files = {
+            "compare.csv": spreadsheet(run_table(rows)).encode(),
+            "summary.csv": spreadsheet(summary_table(rows, self.by)).encode(),
+            "compare.png": plot(curves, measures),
+        }
+        write_together(out, files)
 
 
 def _trials(grid: Grid, points: list[Settings], seeds: Sequence[int]) -> list[Trial]:

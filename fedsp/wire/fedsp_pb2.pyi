@@ -101,7 +101,7 @@ class Welcome(_message.Message):
     def __init__(self, version: _Optional[int] = ..., run: _Optional[str] = ..., terms: _Optional[str] = ..., index: _Optional[int] = ..., chunk_bytes: _Optional[int] = ..., resumable: bool = ..., patience: _Optional[float] = ..., finished: bool = ..., revision: _Optional[int] = ...) -> None: ...
 
 class Profile(_message.Message):
-    __slots__ = ("weight", "rows", "shape", "features", "target", "labels", "named", "sparse", "zero_based", "private_set", "fingerprint", "calls", "address", "groups", "held_out", "tensors", "queries_left", "lacks_record", "scales", "doubts", "unused_recodes", "checksum", "min_rows", "marks", "remembered", "avoids_being_alone", "held_back", "validation_rows", "metrics", "weighs_rows", "loss_is_no_mean")
+    __slots__ = ("weight", "rows", "shape", "features", "target", "labels", "named", "sparse", "zero_based", "private_set", "fingerprint", "calls", "address", "groups", "held_out", "tensors", "queries_left", "lacks_record", "compared", "confirmed", "notes", "unused_recodes", "unused_words", "checksums", "min_rows", "marks", "remembered", "avoids_being_alone", "held_back", "validation_rows", "metrics", "weighs_rows", "loss_is_no_mean")
     WEIGHT_FIELD_NUMBER: _ClassVar[int]
     ROWS_FIELD_NUMBER: _ClassVar[int]
     SHAPE_FIELD_NUMBER: _ClassVar[int]
@@ -120,10 +120,12 @@ class Profile(_message.Message):
     TENSORS_FIELD_NUMBER: _ClassVar[int]
     QUERIES_LEFT_FIELD_NUMBER: _ClassVar[int]
     LACKS_RECORD_FIELD_NUMBER: _ClassVar[int]
-    SCALES_FIELD_NUMBER: _ClassVar[int]
-    DOUBTS_FIELD_NUMBER: _ClassVar[int]
+    COMPARED_FIELD_NUMBER: _ClassVar[int]
+    CONFIRMED_FIELD_NUMBER: _ClassVar[int]
+    NOTES_FIELD_NUMBER: _ClassVar[int]
     UNUSED_RECODES_FIELD_NUMBER: _ClassVar[int]
-    CHECKSUM_FIELD_NUMBER: _ClassVar[int]
+    UNUSED_WORDS_FIELD_NUMBER: _ClassVar[int]
+    CHECKSUMS_FIELD_NUMBER: _ClassVar[int]
     MIN_ROWS_FIELD_NUMBER: _ClassVar[int]
     MARKS_FIELD_NUMBER: _ClassVar[int]
     REMEMBERED_FIELD_NUMBER: _ClassVar[int]
@@ -151,10 +153,12 @@ class Profile(_message.Message):
     tensors: _containers.RepeatedCompositeFieldContainer[Tensor]
     queries_left: int
     lacks_record: bool
-    scales: _containers.RepeatedScalarFieldContainer[float]
-    doubts: _containers.RepeatedScalarFieldContainer[str]
+    compared: _containers.RepeatedScalarFieldContainer[str]
+    confirmed: _containers.RepeatedScalarFieldContainer[str]
+    notes: _containers.RepeatedScalarFieldContainer[str]
     unused_recodes: _containers.RepeatedScalarFieldContainer[bool]
-    checksum: int
+    unused_words: _containers.RepeatedScalarFieldContainer[bool]
+    checksums: _containers.RepeatedScalarFieldContainer[int]
     min_rows: int
     marks: _containers.RepeatedScalarFieldContainer[str]
     remembered: _containers.RepeatedScalarFieldContainer[str]
@@ -164,7 +168,7 @@ class Profile(_message.Message):
     metrics: _containers.RepeatedScalarFieldContainer[str]
     weighs_rows: bool
     loss_is_no_mean: bool
-    def __init__(self, weight: _Optional[float] = ..., rows: _Optional[int] = ..., shape: _Optional[_Iterable[int]] = ..., features: _Optional[_Iterable[_Union[Feature, _Mapping]]] = ..., target: _Optional[str] = ..., labels: _Optional[_Iterable[str]] = ..., named: bool = ..., sparse: bool = ..., zero_based: bool = ..., private_set: bool = ..., fingerprint: _Optional[str] = ..., calls: _Optional[int] = ..., address: _Optional[str] = ..., groups: _Optional[_Iterable[str]] = ..., held_out: _Optional[int] = ..., tensors: _Optional[_Iterable[_Union[Tensor, _Mapping]]] = ..., queries_left: _Optional[int] = ..., lacks_record: bool = ..., scales: _Optional[_Iterable[float]] = ..., doubts: _Optional[_Iterable[str]] = ..., unused_recodes: _Optional[_Iterable[bool]] = ..., checksum: _Optional[int] = ..., min_rows: _Optional[int] = ..., marks: _Optional[_Iterable[str]] = ..., remembered: _Optional[_Iterable[str]] = ..., avoids_being_alone: bool = ..., held_back: _Optional[_Iterable[str]] = ..., validation_rows: _Optional[int] = ..., metrics: _Optional[_Iterable[str]] = ..., weighs_rows: bool = ..., loss_is_no_mean: bool = ...) -> None: ...
+    def __init__(self, weight: _Optional[float] = ..., rows: _Optional[int] = ..., shape: _Optional[_Iterable[int]] = ..., features: _Optional[_Iterable[_Union[Feature, _Mapping]]] = ..., target: _Optional[str] = ..., labels: _Optional[_Iterable[str]] = ..., named: bool = ..., sparse: bool = ..., zero_based: bool = ..., private_set: bool = ..., fingerprint: _Optional[str] = ..., calls: _Optional[int] = ..., address: _Optional[str] = ..., groups: _Optional[_Iterable[str]] = ..., held_out: _Optional[int] = ..., tensors: _Optional[_Iterable[_Union[Tensor, _Mapping]]] = ..., queries_left: _Optional[int] = ..., lacks_record: bool = ..., compared: _Optional[_Iterable[str]] = ..., confirmed: _Optional[_Iterable[str]] = ..., notes: _Optional[_Iterable[str]] = ..., unused_recodes: _Optional[_Iterable[bool]] = ..., unused_words: _Optional[_Iterable[bool]] = ..., checksums: _Optional[_Iterable[int]] = ..., min_rows: _Optional[int] = ..., marks: _Optional[_Iterable[str]] = ..., remembered: _Optional[_Iterable[str]] = ..., avoids_being_alone: bool = ..., held_back: _Optional[_Iterable[str]] = ..., validation_rows: _Optional[int] = ..., metrics: _Optional[_Iterable[str]] = ..., weighs_rows: bool = ..., loss_is_no_mean: bool = ...) -> None: ...
 
 class Tensor(_message.Message):
     __slots__ = ("name", "shape", "kind", "digest")
@@ -189,7 +193,7 @@ class Feature(_message.Message):
     def __init__(self, name: _Optional[str] = ..., levels: _Optional[_Iterable[str]] = ..., numeric: bool = ...) -> None: ...
 
 class Schema(_message.Message):
-    __slots__ = ("rows", "shape", "features", "target", "labels", "named", "sparse", "zero_based", "private_set", "groups", "held_out", "group_rows", "has_classes", "tensors", "totals", "validation_rows", "screening")
+    __slots__ = ("rows", "shape", "features", "target", "labels", "named", "sparse", "zero_based", "private_set", "groups", "held_out", "group_rows", "has_classes", "tensors", "totals", "compared", "validation_rows", "screening")
     ROWS_FIELD_NUMBER: _ClassVar[int]
     SHAPE_FIELD_NUMBER: _ClassVar[int]
     FEATURES_FIELD_NUMBER: _ClassVar[int]
@@ -205,6 +209,7 @@ class Schema(_message.Message):
     HAS_CLASSES_FIELD_NUMBER: _ClassVar[int]
     TENSORS_FIELD_NUMBER: _ClassVar[int]
     TOTALS_FIELD_NUMBER: _ClassVar[int]
+    COMPARED_FIELD_NUMBER: _ClassVar[int]
     VALIDATION_ROWS_FIELD_NUMBER: _ClassVar[int]
     SCREENING_FIELD_NUMBER: _ClassVar[int]
     rows: int
@@ -222,9 +227,10 @@ class Schema(_message.Message):
     has_classes: bool
     tensors: _containers.RepeatedCompositeFieldContainer[Tensor]
     totals: _containers.RepeatedScalarFieldContainer[float]
+    compared: _containers.RepeatedScalarFieldContainer[str]
     validation_rows: int
     screening: str
-    def __init__(self, rows: _Optional[int] = ..., shape: _Optional[_Iterable[int]] = ..., features: _Optional[_Iterable[_Union[Feature, _Mapping]]] = ..., target: _Optional[str] = ..., labels: _Optional[_Iterable[str]] = ..., named: bool = ..., sparse: bool = ..., zero_based: bool = ..., private_set: bool = ..., groups: _Optional[_Iterable[str]] = ..., held_out: _Optional[int] = ..., group_rows: _Optional[_Iterable[int]] = ..., has_classes: bool = ..., tensors: _Optional[_Iterable[_Union[Tensor, _Mapping]]] = ..., totals: _Optional[_Iterable[float]] = ..., validation_rows: _Optional[int] = ..., screening: _Optional[str] = ...) -> None: ...
+    def __init__(self, rows: _Optional[int] = ..., shape: _Optional[_Iterable[int]] = ..., features: _Optional[_Iterable[_Union[Feature, _Mapping]]] = ..., target: _Optional[str] = ..., labels: _Optional[_Iterable[str]] = ..., named: bool = ..., sparse: bool = ..., zero_based: bool = ..., private_set: bool = ..., groups: _Optional[_Iterable[str]] = ..., held_out: _Optional[int] = ..., group_rows: _Optional[_Iterable[int]] = ..., has_classes: bool = ..., tensors: _Optional[_Iterable[_Union[Tensor, _Mapping]]] = ..., totals: _Optional[_Iterable[float]] = ..., compared: _Optional[_Iterable[str]] = ..., validation_rows: _Optional[int] = ..., screening: _Optional[str] = ...) -> None: ...
 
 class Screen(_message.Message):
     __slots__ = ("screening",)

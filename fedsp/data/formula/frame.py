@@ -12,7 +12,6 @@ from fedsp.data.formula.terms import SPLINES, Formula, label, labels, parse_form
 from fedsp.data.formula.values import Evaluator
 from fedsp.data.frames import Frame
 from fedsp.data.names import level_key, name_key
-from fedsp.data.new_rows import read_new_rows
 from fedsp.data.options import DataOptions
 from fedsp.data.schema import Feature
 from fedsp.data.sheet import Sheet
@@ -157,17 +156,14 @@ def model_frame(table: Table, analysis: Analysis, variables: Sequence[Node]) -> 
     return replace(table, columns=tuple(columns), target=target, width=len(columns) + 1)
 
 
-def new_frame(
-    source: str | Frame, options: DataOptions, target: str, features: Sequence[Feature], named: bool
-) -> Table:
-    """A fitted model's features in new rows. The filter does not apply to them."""
-    variables = Analysis.of(options).variables_behind(features)
+def input_features(
+    variables: Sequence[Node], options: DataOptions, features: Sequence[Feature]
+) -> tuple[Feature, ...]:
+    """The columns that new rows need for a fitted model's variables."""
     texts = [*text_inputs(variables), *options.categorical, *(f.name for f in features if f.levels)]
     coded = set(map(name_key, texts))
     names = {exact_key(name): name for name in inputs(variables)}.values()
-    read = [Feature(name=name, levels=("",) if name_key(name) in coded else ()) for name in names]
-    table = read_new_rows(source, options, target, read, named)
-    return replace(table, columns=tuple(derived(table, variables)))
+    return tuple(Feature(name=n, levels=("",) if name_key(n) in coded else ()) for n in names)
 
 
 def _events(table: Table, event: Node) -> Column:

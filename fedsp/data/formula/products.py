@@ -27,6 +27,7 @@ class ModelColumns(Struct, frozen=True):
     offsets: tuple[int, ...]
     event: int | None
     references: dict[str, str]  # by text column, the category that was left out
+    beside_references: dict[int, list[int]] = {}  # by a reference's place, its column's other ones
 
 
 def model_columns(
@@ -35,11 +36,13 @@ def model_columns(
     references: Mapping[str, str] | None,
     has_baseline: bool,
     is_penalised: bool,
+    is_reduced: bool = False,
 ) -> ModelColumns:
     """A text variable loses its reference in a term whose remainder is in the model too, as in R.
 
     A penalty treats all categories alike, so with one they all stay unless a reference is given.
-    With `references` None they stay in any case.
+    With `references` None they stay in any case. `is_reduced` also leaves out the cells that
+    earlier terms span, such as the first of `arm:sex` beside an intercept.
     """
     starts = np.cumsum([0, *(len(f.levels) or 1 for f in features)]).tolist()
     lookup = Lookup([feature.name for feature in features])
@@ -54,6 +57,12 @@ def model_columns(
     terms = [term for term in formula.expanded(analysis.plain_columns(features)) if term]
     present = set(map(term_key, terms)) | ({term_key(())} if has_baseline else set())
     products, offsets, left_out = list[Product](), list[int](), dict[str, str]()
+    beside = {}
+    for feature, start in zip(features, starts, strict=False):
+        if levels := feature.levels:
+            place = start + chosen.get(feature.name, 0)
+            beside[place] = [k for k in range(start, start + len(levels)) if k != place]
+    spanned = {frozenset[int]()} if has_baseline else set()
     for term in terms:
         choices = []
         for variable in term:
@@ -75,8 +84,11 @@ def model_columns(
         require_width(len(products) + math.prod(map(len, choices)))
         for factors in product(*choices):
             names, places = zip(*factors, strict=True)
-            products.append(Product(":".join(names), places))
-    return ModelColumns(tuple(products), tuple(offsets), event, left_out)
+            contrast = frozenset(places).difference(beside)
+            if not (is_reduced and contrast in spanned):
+                products.append(Product(":".join(names), places))
+            spanned.add(contrast)
+    return ModelColumns(tuple(products), tuple(offsets), event, left_out, beside)
 
 
 def require_width(coefficients: int) -> None:

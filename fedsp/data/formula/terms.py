@@ -36,8 +36,8 @@ class Formula(NamedTuple):
         return () in self.expanded()
 
     @property
-    def has_offset(self) -> bool:
-        return any(variable.kind == "offset" for variable in self.variables)
+    def offsets(self) -> list[Node]:
+        return [variable.parts[0] for variable in self.variables if variable.kind == "offset"]
 
 
 def label(variable: Node) -> str:
@@ -95,6 +95,15 @@ def _expand(
         for part in node.parts[1:]:
             more = list(_expand(part, others, {}).values())
             _require_few(len(terms) * len(more))
+            if (
+                len(terms) == len(more) == 1
+                and terms[0]
+                and term_key(terms[0]) == term_key(more[0])
+            ):
+                name = label(more[0][0])
+                raise ValueError(
+                    f"crosses {name} with itself; for its square, write I({name} ** 2)"
+                )
             products = [_product(a, b) for a in terms for b in more]
             terms = products if node.kind == ":" else [*terms, *more, *products]
     elif node == _OTHERS:

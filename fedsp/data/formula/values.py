@@ -1,24 +1,19 @@
 """An expression's value in each row. NaN is a gap, and a condition on a gap is unknown."""
 
-import logging
 from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from fedsp import limits
 from fedsp.data import numbers
 from fedsp.data.formula.lookup import Lookup
 from fedsp.data.formula.syntax import COMPARISONS, CONDITIONS, Node
 from fedsp.data.names import level_key
 from fedsp.data.table import Column, Table
-from fedsp.errors import InputError, quoted, suggestion
+from fedsp.errors import InputError, quoted
 from fedsp.vectors import Matrix, Vector
 
-log = logging.getLogger("fedsp")
-
-_ROWS_TO_DOUBT = 100  # in so many rows, a word that never occurs is likelier a slip than chance
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power,
     "negative": np.negative, "log": np.log, "sqrt": np.sqrt, "exp": np.exp, "abs": np.abs,
@@ -113,11 +108,6 @@ class Evaluator:
         words = [member.value for member in members]
         if subject.kind == "name" and (column := self.column(subject.value)).levels:
             places = column.places_among(words)
-            for k, word in enumerate(words if self.table.count >= _ROWS_TO_DOUBT else ()):
-                if k not in places.values():
-                    fault = f"no row holds {quoted(word)} in {quoted(column.name)}, for {self.key}"
-                    hint = suggestion(word, _common_levels(column))
-                    log.warning(f"{self.table.path}: {fault}; {hint}")
             return _by_level(column, [places.get(k) is not None for k in range(len(column.levels))])
         values = self.values(subject)
         if not all(map(numbers.is_number, words)) and np.isfinite(values).any():
@@ -129,9 +119,3 @@ class Evaluator:
 
 def _by_level(column: Column, each: list[Any]) -> Vector:
     return np.array([*each, np.nan])[np.fmin(column.values, len(each)).astype(np.intp)]
-
-
-def _common_levels(column: Column) -> list[str]:
-    """The categories that a log may name."""
-    counts = np.bincount(column.present.astype(np.intp), minlength=len(column.levels))
-    return [level for level, n in zip(column.levels, counts, strict=True) if n >= limits.MIN_ROWS]

@@ -85,7 +85,7 @@ def expand_blend(context: Context, form: WorstOf, z: Vector) -> Exchanges[Expans
 def _measured(
     context: Context, form: WorstOf, z: Vector, losses: Vector, slope: Vector
 ) -> Measured:
-    value = np.append(slope + form.l2 * z[: form.size], -form.fairness * losses)
+    value = np.append(slope + form.penalties * z[: form.size], -form.fairness * losses)
     return Measured(z, context.space.residual(z, value), value, losses=losses.copy())
 
 
@@ -96,12 +96,13 @@ class Metric:
     """
 
     def __init__(self, form: WorstOf, reference: Vector) -> None:
-        self._l2, hessian = form.l2, from_triangle(reference)
-        diagonal = hessian.diagonal() + form.l2
+        self._penalties = form.penalties
+        hessian = from_triangle(reference)
+        diagonal = hessian.diagonal() + self._penalties
         self.scale = np.where(diagonal > 1e-280, diagonal, 1.0) ** -0.5
         self._flat: Matrix | float = 0.0
         self.flat_directions = np.empty((form.size, 0))
-        if form.l2 * self.scale.min() ** 2 < 1e-10:
+        if self._penalties.min() * self.scale.min() ** 2 < 1e-10:
             curvatures, axes = np.linalg.eigh(self._scaled(hessian))
             self.flat_directions = axes[:, curvatures < 1e-13 * max(curvatures[-1], 1.0)]
             self._flat = self.flat_directions @ self.flat_directions.T
@@ -113,4 +114,4 @@ class Metric:
         return np.linalg.solve(matrix, (right * self.scale).T).T * self.scale
 
     def _scaled(self, hessian: Matrix) -> Matrix:
-        return (hessian + self._l2 * np.eye(self.scale.size)) * self.scale[:, None] * self.scale
+        return (hessian + np.diag(self._penalties)) * self.scale[:, None] * self.scale

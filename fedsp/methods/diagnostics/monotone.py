@@ -3,7 +3,7 @@
 import numpy as np
 
 from fedsp.errors import quoted
-from fedsp.geometry.sets import Box, Simplex
+from fedsp.geometry.sets import Box, Everywhere, Simplex
 from fedsp.geometry.space import Block, Space
 from fedsp.geometry.units import balanced_scale
 from fedsp.methods.base import Context, Measured, Remark
@@ -12,6 +12,7 @@ from fedsp.vectors import Matrix, Vector, dot, norm
 
 Pair = tuple[Vector, Vector]  # a point, and F there
 _HELD = 1e-4  # of the terms in its row of F; a smaller push may be rounding
+_CONCAVE = 0.02  # of the largest entry
 _SYMMETRIC = 1e-2  # of the largest entry
 
 
@@ -42,9 +43,8 @@ def sign_warning(space: Space, evidence: Vector | None, what: str) -> str:
     )
 
 
-def jacobian_remark(context: Context, found: Measured, jacobian: Matrix) -> Remark | None:
-    """The same from the Jacobian at the answer."""
-    space = context.space
+def _among_free_moves(space: Space, found: Measured, jacobian: Matrix) -> Matrix:
+    """The Jacobian in balanced units, along the directions that the sets leave open."""
     scale = balanced_scale(jacobian)
     # F holds these entries against their bounds, so the curvature in them does not matter.
     is_held = space.spread(isinstance(block.set, Box) for block in space.blocks) > 0
@@ -54,13 +54,33 @@ def jacobian_remark(context: Context, found: Measured, jacobian: Matrix) -> Rema
     for block, part in space.parts:
         if isinstance(block.set, Simplex):  # only moves within it count
             directions[part] -= directions[part].mean(axis=0)
-    reduced = directions.T @ jacobian @ directions
+    return directions.T @ jacobian @ directions
+
+
+def block_at_no_minimum(context: Context, found: Measured, jacobian: Matrix) -> str | None:
+    """A block whose owner would gain by a small move, although F is 0."""
+    space = context.space
+    reduced = _among_free_moves(space, found, jacobian)
+    if not (context.has_players or _is_from_a_function(space, reduced)):
+        return None
+    for block, part in space.parts:
+        own = reduced[part, part]
+        is_open = isinstance(block.set, Box | Everywhere)  # other sets curve, or hide their faces
+        if is_open and np.linalg.eigvalsh(own + own.T)[0] < -_CONCAVE * np.abs(reduced).max():
+            return block.name
+    return None
+
+
+def jacobian_remark(context: Context, found: Measured, jacobian: Matrix) -> Remark | None:
+    """`sign_warning`, from the Jacobian at the answer."""
+    space = context.space
+    reduced = _among_free_moves(space, found, jacobian)
 
     def least(turned: Block | None) -> float:
         signed = space.spread(-1 if b is turned else 1 for b in space.blocks)[:, None] * reduced
         return float(np.linalg.eigvalsh(signed + signed.T)[0] / (np.abs(reduced).max() or 1.0))
 
-    if (as_given := least(None)) > -0.02:
+    if (as_given := least(None)) > -_CONCAVE:
         return None
     suspects = [least(block) + 1e-3 if len(space.blocks) <= 8 else -1.0 for block in space.blocks]
     if warning := sign_warning(space, np.array([as_given, *suspects]), "F"):

@@ -38,6 +38,10 @@ class SiteLoss(ABC):
     def derivatives(self, x: Vector) -> tuple[float, Vector, Matrix]:
         """The value, the gradient and the Hessian."""
 
+    def conditional(self, x: Vector) -> tuple[float, Vector, Matrix] | None:
+        """Those of a likelihood with no intercept in it, where a fitted one biases the slopes."""
+        return None
+
 
 class OwnFit(NamedTuple):
     """The site's least penalised loss at x, and its derivatives in x."""
@@ -83,6 +87,8 @@ def own_fit(loss: SiteLoss, form: Likelihood, effects: Effects, z: Vector) -> Ow
     value, penalty = value + gradient.dot(step), precisions.dot(v[own] ** 2) / 2
     if effects == "partial":  # the general form below would lose digits where H is far above D
         return OwnFit(v, value, penalty, -precisions * v, precisions[:, None] * absorbed, absorbed)
+    if form.has_tiny_sites and (conditional := loss.conditional(x + v)):
+        return OwnFit(v, conditional[0], 0.0, *conditional[1:], absorbed)
     profiled = hessian - hessian[:, own] @ absorbed
     return OwnFit(v, value, penalty, gradient + hessian @ step, profiled, absorbed)
 
@@ -135,7 +141,7 @@ class ProfileLoss(Task, frozen=True):
         return True
 
     def perform(self, site: Site, state: object, *vectors: Vector) -> tuple[object, Vector]:
-        if self.effects not in ("none", likelihood_of(site).effects):
+        if not likelihood_of(site).allows(self.effects):
             raise ProtocolError("asked for other site effects than the job's")
         site.calls += self.queries(site, [])
         return state, self.reply(site.oracle.need(SiteLoss), likelihood_of(site), *vectors)
@@ -146,7 +152,7 @@ class ProfileLoss(Task, frozen=True):
         gradient, hessian, more = fit.gradient, fit.hessian, {}
         if self.effects == "intercepts" and form.intercepts:
             # The shared intercept is for a site that took no part: the best one for all rows.
-            last, (_, plain, curvature) = slice(form.slopes, None), loss.derivatives(z)
+            last, (_, plain, curvature) = slice(form.slopes, None), loss.derivatives(z[: form.size])
             gradient[last], hessian[:, last] = plain[last], curvature[:, last]
         elif self.effects == "partial":
             kinds = np.array([form.is_intercept, ~form.is_intercept])

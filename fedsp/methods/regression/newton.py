@@ -191,3 +191,17 @@ def ridge_fit(form: Likelihood, ask: Callable[[Vector], Exchanges[Vector]]) -> E
         if s.error < _STAGE_TOLERANCE:
             break
     return (s.point if s.last is None else s.last)[: form.size]
+
+
+def fitted_point(
+    form: Likelihood, start: Vector, ask: Callable[[Vector], Exchanges[Vector]]
+) -> Exchanges[Vector | None]:
+    """An unpenalised fit. None if it does not settle, or the outcomes are all separated."""
+    s = LikelihoodSearch(point=start)
+    for _ in range(_STAGE_ROUNDS):
+        s, _ = newton_step(form, s, (yield from ask(s.point)))
+        if form.has_classes and s.objective < _PERFECT * form.rows:
+            return None
+        if s.error < _STAGE_TOLERANCE or form.target_spread is not None:
+            return s.point  # one more of Newton's steps, which squares the error
+    return None

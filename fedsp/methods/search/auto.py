@@ -28,7 +28,7 @@ from fedsp.methods.derivatives.linearise import (
     try_evaluate,
 )
 from fedsp.methods.derivatives.quadratics import Quadratics
-from fedsp.methods.diagnostics.monotone import jacobian_remark
+from fedsp.methods.diagnostics.monotone import block_at_no_minimum, jacobian_remark
 from fedsp.methods.diagnostics.runaway import Fading, faded, probe_far_out
 from fedsp.methods.diagnostics.stopping import is_unstable_start, probed_verdict
 from fedsp.methods.evaluate import evaluate, starting_point
@@ -222,6 +222,8 @@ def _with_stability(
         return replace(verdict, is_unstable=True)
     if jacobian is not None and (remark := jacobian_remark(context, found, jacobian)):
         yield remark
+    if jacobian is not None and (block := block_at_no_minimum(context, found, jacobian)):
+        return replace(verdict, is_unstable=True, unstable_block=block)
     return verdict
 
 

@@ -79,11 +79,11 @@ class DualAscentModel(CurvedModel[DualAscent]):
         form, last = self.form, m.inner
         x, q = np.split(m.point, [form.size])
         found = yield from expand_blend(self.context, form, m.point)
-        objective = float(form.weights(q).dot(found.losses) + form.l2 / 2 * x.dot(x))
+        objective = float(form.weights(q).dot(found.losses) + form.penalty(x))
         if last is not None and not last.is_kept_by(objective):
             inner = replace(last, fraction=last.fraction / 2)
             return replace(m, point=np.append(inner.next_x(), q), inner=inner, verdict_at=None)
-        metric, gradient = Metric(form, found.hessians[0]), found.gradients[0] + form.l2 * x
+        metric, gradient = Metric(form, found.hessians[0]), found.gradients[0] + form.penalties * x
         step = -metric.solve(found.hessians[0], gradient[None])[0]
         gain = max(-dot(gradient, step) / 2, 0.0)
         inner = NewtonStep(x=x, step=step, scale=metric.scale, objective=objective, gain=gain)

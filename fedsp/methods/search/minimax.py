@@ -116,7 +116,7 @@ def _minimise_worst_model(
     def dual(q: Vector, metric: Metric = metric) -> tuple[float, Vector, Vector]:
         """Its value, the best step at q, and the models' values there."""
         weights = form.weights(q)
-        gradient = weights @ found.gradients + form.l2 * x
+        gradient = weights @ found.gradients + form.penalties * x
         step = -metric.solve(weights @ found.hessians, gradient[None])[0]
         products = 2 * np.outer(step, step) - np.diag(step * step)
         changes = found.gradients @ step + found.hessians @ products[np.triu_indices(x.size)] / 2

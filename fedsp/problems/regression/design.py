@@ -13,6 +13,7 @@ from fedsp.problems.tables.design import INTERCEPT, Design, by_class, column_nam
 from fedsp.problems.tables.rows import EncodedRows
 from fedsp.vectors import Matrix, Vector
 
+_TIED = 1e-10  # of the longest time
 _BINARY_SCALE = 0.5  # a rare category's effect is no larger for being rare
 
 
@@ -21,6 +22,8 @@ class RegressionDesign(Design, frozen=True, dict=True):
 
     Where those do not give them, the means and deviations of the model's columns follow.
     """
+
+    is_reduced: bool = False  # no column follows from the others by its categories alone
 
     @cached_property
     def columns(self) -> ModelColumns:
@@ -35,7 +38,12 @@ class RegressionDesign(Design, frozen=True, dict=True):
         )
         analysis = Analysis.of(options)
         return model_columns(
-            analysis, schema.features, options.reference, has_baseline, is_penalised
+            analysis,
+            schema.features,
+            options.reference,
+            has_baseline,
+            is_penalised,
+            self.is_reduced,
         )
 
     @property
@@ -102,6 +110,8 @@ class RegressionDesign(Design, frozen=True, dict=True):
         features -= centres
         features /= scales
         targets = raw_targets(table, self.schema, is_held_out and not self.options.columns)
+        if self.family.has_events:
+            targets = _with_exact_ties(targets)
         return EncodedRows(
             features,
             targets - self.target_shift,
@@ -126,3 +136,10 @@ class RegressionDesign(Design, frozen=True, dict=True):
         table = self.coefficients(x)
         table[self.width :] += self.target_shift
         return table.ravel()
+
+
+def _with_exact_ties(times: Vector) -> Vector:
+    """Times that differ only by rounding, as differences of decimals do, become equal."""
+    distinct, places = np.unique(times, return_inverse=True)
+    is_first = np.diff(distinct, prepend=-np.inf) > _TIED * distinct.max(initial=0.0)
+    return distinct[is_first][is_first.cumsum() - 1][places]

@@ -5,16 +5,17 @@ from typing import Any
 import numpy as np
 
 from fedsp.errors import ProtocolError, listed, quoted
-from fedsp.geometry.form import Errors, Likelihood
+from fedsp.geometry.form import Effects, Errors, Likelihood
 from fedsp.methods.base import Exchanges, Remark, Task
 from fedsp.methods.layout import Layout
-from fedsp.methods.regression.effects import likelihood_of, own_fit, variances
+from fedsp.methods.regression.effects import ProfileLoss, likelihood_of, own_fit, variances
 from fedsp.methods.regression.expansion import Expansion
 from fedsp.methods.regression.variances import dispersion
 from fedsp.methods.site import Site
 from fedsp.problems.base import StageInput, StageOutput
 from fedsp.problems.regression.design import RegressionDesign
 from fedsp.problems.regression.loss import RowLosses
+from fedsp.problems.regression.reported import ReportedModel
 from fedsp.problems.regression.sums import summed
 from fedsp.problems.tables.inference import interval
 from fedsp.vectors import Matrix, Vector, from_triangle, norm, triangle
@@ -26,18 +27,27 @@ _OVERDISPERSED = 1.5  # Pearson's statistic over its degrees of freedom
 _FEW_CLUSTERS = 10
 _FAR = 2.0  # a standardised estimate has run off along a direction in which the loss is flat
 _ALONG = 1e-4  # a coefficient that changes this much along such a direction is not determined
-_TOO_VARIED = (
-    "the counts vary {:.1f} times as much as Poisson's do, so the intervals are too narrow; set"
-    " problem.errors to robust"
-)
+_TOO_VARIED = "the counts vary {:.1f} times as much as Poisson's do, so the intervals {}"
 _SEPARATED = (
     "there is no finite estimate of {}, as the outcome never varies within some category; the other"
     " estimates hold; merge rare categories with data.recode, or name a common data.reference"
 )
 _COLLINEAR = (
     "the coefficients of {} are not determined, as the columns are collinear with each other or"
-    " with the intercepts; take one of them out of the model"
+    " with the sites' intercepts; take one out, or for one that never varies within a site, use"
+    " site_effects: none with errors: clustered"
 )
+
+
+_UNSETTLED = (
+    "there are no estimates, as a fit with no penalty has no finite answer; take out columns, or"
+    " merge rare categories with data.recode"
+)
+_TINY_SOFTMAX = (
+    "there are no estimates, as an intercept for each class at such tiny sites would bias them; use"
+    " site_effects: none with errors: clustered"
+)
+_USUAL_ROUNDS = 10  # of a second fit
 
 
 class Information(Task, frozen=True):
@@ -66,9 +76,10 @@ class Information(Task, frozen=True):
 
     def perform(self, site: Site, state: object, *vectors: Vector) -> tuple[object, Vector]:
         (z,), form, losses = vectors, likelihood_of(site), site.oracle.need(RowLosses)
-        if self.errors not in ("model", form.errors):
+        if self.errors not in ("model", _errors_of(form)):
             raise ProtocolError("asked for other standard errors than the job's")
-        fit, family, rows = own_fit(losses, form, form.effects, z), losses.family, losses.encoded
+        effects: Effects = "none" if form.effects == "none" else "intercepts"
+        fit, family, rows = own_fit(losses, form, effects, z), losses.family, losses.encoded
         scores, more = rows.scores(z[: form.size] + fit.effects), {}
         if self.errors == "clustered":
             more["scatter"] = triangle(np.outer(fit.gradient, fit.gradient))
@@ -89,41 +100,65 @@ class Information(Task, frozen=True):
         )
 
 
+def _errors_of(form: Likelihood) -> Errors:
+    """Within a tiny site, the rows' own parts of the gradient are far from independent."""
+    is_by_site = form.errors == "robust" and form.has_tiny_sites and form.effects != "none"
+    return "clustered" if is_by_site else form.errors or "model"
+
+
 def estimates(run: StageInput, design: RegressionDesign) -> Exchanges[StageOutput]:
-    form, z = run.context.form.likelihood, run.point
+    form = run.context.form.likelihood
     assert form is not None
-    task, x = Information(form.errors), z[: form.size]
-    if run.context.queries_left < task.cost(form):
+    reported = ReportedModel(design, form)
+    task = Information(_errors_of(form))
+    cost = task.cost(form) + (0 if reported.is_the_jobs_own else _USUAL_ROUNDS * (1 + form.size))
+    if run.context.queries_left < cost:
         yield Remark("there are no standard errors, to keep within a site's cap on queries")
         return StageOutput()
-    sums = task.layout(form).unpack((yield from summed(run, task, (z,), task.layout(form).size)))
-    model = Expansion(form, z, sums | {"gradient": 0 * x})
+    fields = (yield from _site_spread(run, form)) if form.is_penalised else {}
+    if design.classes and form.has_tiny_sites and form.effects != "none":
+        yield Remark(_TINY_SOFTMAX, not form.is_penalised)
+        return StageOutput(fields)
+    if (x := (yield from reported.fit(run))) is None:
+        yield Remark(_UNSETTLED, not form.is_penalised)
+        return StageOutput(fields)
+    layout = task.layout(form)
+    total = yield from summed(run, task, (reported.widened(x, run.point),), layout.size)
+    sums = reported.narrowed(layout.unpack(total))
+    model = Expansion(reported.form, x, sums | {"gradient": 0 * x})
     covariance, freedom = yield from _covariance(model)
-    fields = yield from _in_own_units(design, model, x, covariance, freedom)
-    if form.is_penalised:
-        intercept, slopes, _ = np.sqrt(dispersion(model, 0 * x) * variances(form, z)).tolist()
-        fields["site_spread"] = {
-            "intercept": intercept if form.intercepts else None,
-            "slopes": slopes,
-        }
+    fields |= yield from _in_own_units(reported.design, model, x, covariance, freedom, form)
     return StageOutput(fields | {"deviance": max(2 * float(sums["loss"]), 0.0)})
+
+
+def _site_spread(run: StageInput, form: Likelihood) -> Exchanges[dict[str, Any]]:
+    """The deviations of the sites' own effects, in the model that predicts."""
+    noise = 1.0
+    if form.target_spread is not None:
+        task = ProfileLoss(form.effects)
+        total = yield from summed(run, task, (run.point,), task.layout(form).size)
+        model = Expansion(form, run.point, task.layout(form).unpack(total))
+        noise = dispersion(model, np.zeros(form.size))
+    intercept, slopes, _ = np.sqrt(noise * variances(form, run.point)).tolist()
+    return {"site_spread": {"intercept": intercept if form.intercepts else None, "slopes": slopes}}
 
 
 def _covariance(model: Expansion) -> Exchanges[tuple[Matrix, int | None]]:
     """Of the free entries of x, with the degrees of freedom of t, or None for the normal."""
     form, sums, inverse = model.form, model.sums, model.inverse
-    if form.is_penalised:
-        freedom = form.rows - form.intercepts if form.target_spread else None
-        return dispersion(model, np.zeros(form.size)) * inverse, freedom
     sites, rank = round(float(sums["has_rows"])), len(inverse) - model.flat_directions.shape[1]
     left = form.rows - rank - (sites * form.intercepts if form.effects == "intercepts" else 0)
     freedom = left if form.target_spread else None
-    if form.errors == "model":
+    if (errors := _errors_of(form)) == "model":
+        noise = 2 * float(sums["loss"]) / max(left, 1) if freedom else 1.0
         if 0 < _OVERDISPERSED * left < sums["pearson"]:
-            yield Remark(_TOO_VARIED.format(sums["pearson"] / left))
-        return inverse * (2 * float(sums["loss"]) / max(left, 1) if freedom else 1.0), freedom
+            times = float(sums["pearson"]) / left
+            effect = "are too narrow; remove problem.errors" if form.errors else "are widened"
+            yield Remark(_TOO_VARIED.format(times, effect))
+            noise = 1.0 if form.errors else times
+        return inverse * noise, freedom
     sandwich = inverse @ from_triangle(sums["scatter"])[model.free, model.free] @ inverse
-    if form.errors == "robust":
+    if errors == "robust":
         return sandwich, freedom
     if sites < _FEW_CLUSTERS:
         yield Remark(f"errors that are clustered by only {sites} sites are rough")
@@ -132,7 +167,12 @@ def _covariance(model: Expansion) -> Exchanges[tuple[Matrix, int | None]]:
 
 
 def _in_own_units(
-    design: RegressionDesign, model: Expansion, x: Vector, covariance: Matrix, freedom: int | None
+    design: RegressionDesign,
+    model: Expansion,
+    x: Vector,
+    covariance: Matrix,
+    freedom: int | None,
+    of_job: Likelihood,
 ) -> Exchanges[dict[str, Any]]:
     """`coefficients` and `covariance`. A reference class, and free intercepts, have no entry."""
     form, change, flat = model.form, design.to_own_units(), model.flat_directions
@@ -141,10 +181,12 @@ def _in_own_units(
     kept, change = np.flatnonzero(is_kept).tolist(), change[is_kept][:, model.free]
     names, values = np.array(design.names)[is_kept].tolist(), design.estimates(x)[is_kept]
     is_unknown = np.linalg.norm(change @ flat, axis=1) > _ALONG * np.linalg.norm(change, axis=1)
-    is_unknown &= not form.is_penalised
     if unknown := [quoted(names[k]) for k in np.flatnonzero(is_unknown)]:
         has_run_off = not form.target_spread and norm(flat.T @ x[model.free]) > _FAR
-        yield Remark((_SEPARATED if has_run_off else _COLLINEAR).format(listed(unknown)), True)
+        yield Remark(
+            (_SEPARATED if has_run_off else _COLLINEAR).format(listed(unknown)),
+            not of_job.is_penalised,
+        )
     covariance, table = change @ covariance @ change.T, {}
     errors = np.sqrt(np.maximum(covariance.diagonal(), 0))
     errors[is_unknown | (freedom is not None and freedom <= 0)] = 0.0
@@ -152,6 +194,10 @@ def _in_own_units(
         estimate = None if is_unknown[k] else float(values[k])
         entry = {"estimate": estimate, **interval(values[k], errors[k], freedom)}
         table[name] = _with_ratios(design, kept[k], entry)
+    if of_job.is_penalised and form.intercepts:  # of a site that took no part
+        last = slice(form.slopes, None)
+        for name, value in zip(design.names[last], design.estimates(x)[last].tolist(), strict=True):
+            table[name] = {"estimate": value, **interval(0.0, 0.0, None)}
     if len(known := np.flatnonzero(errors > 0).tolist()) > _COVARIANCE_SIZE:
         return {"coefficients": table}
     by_name = {names[a]: {names[b]: float(covariance[a, b]) for b in known} for a in known}
@@ -165,11 +211,7 @@ def _is_intercept(design: RegressionDesign, k: int) -> bool:
 def _with_ratios(
     design: RegressionDesign, k: int, entry: dict[str, Any]
 ) -> dict[str, float | None]:
-    if (
-        not design.family.ratio
-        or _is_intercept(design, k)
-        or (design.classes and not design.has_references)
-    ):
+    if not design.family.ratio or _is_intercept(design, k):
         return entry
     ends = {"ratio": entry["estimate"], "ratio_low": entry["low"], "ratio_high": entry["high"]}
     return entry | {
@@ -183,12 +225,16 @@ def own_coefficients(
     """The shared ones, and beside each the site's `own`."""
     if shared is None or form.effects == "none":
         return shared
-    own = dict(zip(design.names, design.estimates(x).tolist(), strict=True))
+    reported = ReportedModel(design, form)
+    names = reported.design.names
+    own = dict(zip(names, reported.rewritten(x).ravel().tolist(), strict=True))
+    if not own.keys() >= shared.keys():  # an earlier release's table, of the job's own columns
+        own = dict(zip(design.names, design.estimates(x).tolist(), strict=True))
     table = {
         name: entry | {"own": own[name]} if form.is_penalised else entry
         for name, entry in shared.items()
     }
-    intercepts = design.names[form.slopes :] if form.intercepts and not form.is_penalised else ()
+    intercepts = names[reported.form.slopes :] if form.intercepts and not form.is_penalised else ()
     return table | {
         name: {"estimate": own[name], **interval(0.0, 0.0, None), "own": own[name]}
         for name in intercepts

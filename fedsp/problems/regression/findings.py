@@ -38,7 +38,7 @@ class RegressionReporter(TableReporter["Regression"]):
 
     def model(self, run: ReportInput) -> FittedModel:
         design = self.problem.design(run.schema, run.options)
-        model, columns = fitted(design, run.result), design.columns
+        model, columns = fitted(design, run.result, run.reader), design.columns
         if columns.event is not None:  # the last feature, which new rows need not have
             model = replace(
                 model, features=model.features[:-1], fill=model.fill and model.fill[:-1]
@@ -48,8 +48,13 @@ class RegressionReporter(TableReporter["Regression"]):
 
     def files(self, run: ReportInput) -> dict[str, bytes]:
         model = self.model(run)
-        own = dict(model.named_coefficients())  # at a site, `estimate` is the shared model's
-        known = run.result.coefficients or {name: {} for name in own}
+        in_model = dict(model.named_coefficients())
+        known = run.result.coefficients or {name: {} for name in in_model}
+        # At a site, `estimate` is the shared model's.
+        own = {
+            name: entry.get("own", entry.get("estimate", in_model.get(name)))
+            for name, entry in known.items()
+        }
         keys = list(dict.fromkeys(key for entry in known.values() for key in entry if key != "own"))
         rows = [[name, own[name], *map(entry.get, keys)] for name, entry in known.items()]
         table = spreadsheet([["name", "coefficient", *keys], *rows])

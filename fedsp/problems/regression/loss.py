@@ -1,9 +1,12 @@
 """A family's loss on a site's rows, as the method sees it."""
 
 from fedsp.methods.regression.effects import SiteLoss
+from fedsp.problems.regression.conditional import conditional_logistic
 from fedsp.problems.tables.families import Family
 from fedsp.problems.tables.rows import EncodedRows
 from fedsp.vectors import Matrix, Vector
+
+_MOST_CONDITIONED = 200  # rows; with more, the plain likelihood is as good
 
 
 class RowLosses(SiteLoss):
@@ -17,3 +20,8 @@ class RowLosses(SiteLoss):
         losses, slopes = self.family.terms(scores := self.encoded.scores(x), self.encoded)
         hessian = self.family.hessian(scores, self.encoded)
         return float(losses.sum()), self.encoded.gradient(slopes), hessian
+
+    def conditional(self, x: Vector) -> tuple[float, Vector, Matrix] | None:
+        if self.family.target != "two classes" or self.rows > _MOST_CONDITIONED:
+            return None
+        return conditional_logistic(self.encoded.scores(x), self.encoded)

@@ -1,20 +1,24 @@
 """The definition of `regression`. docs/regression.md states the model."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
 
-from fedsp.data.agreement import agree_on_tables
+from fedsp.data.agreement import agree_on_tables, merging_for
 from fedsp.data.categories import union
 from fedsp.data.declared import declared_schema
+from fedsp.data.doubts import Doubt, stop_for
 from fedsp.data.formula.frame import Analysis, inputs
 from fedsp.data.formula.products import model_columns, require_width
+from fedsp.data.formula.signs import word_tests
+from fedsp.data.formula.syntax import Node
 from fedsp.data.formula.terms import label
 from fedsp.data.names import name_key
 from fedsp.data.options import DataOptions
-from fedsp.data.schema import Feature, Profile, Schema
+from fedsp.data.schema import Feature, Profile, Schema, either
 from fedsp.errors import InputError, quoted, suggestion
 from fedsp.geometry.form import Effects, Errors, Form, Likelihood
 from fedsp.geometry.space import Block
@@ -34,15 +38,21 @@ from fedsp.problems.tables.tabular import Summarise, Tabular
 from fedsp.problems.tables.worst_site import WorstSite
 from fedsp.vectors import Vector
 
+# Fitted intercepts bias logistic slopes by about one over the rows of a site.
+_MANY_SITES, _TINY = 8, 20
+_NAMED_AS_LOGARITHM = re.compile(r"(?:^|[\W_])(?:log(?!it|[\W_]?odds)|ln)", re.I)
+
 
 class Regression(Tabular, frozen=True):
     """A dense schema's `shape` is the number of the model's columns."""
 
     site_data, reporter_class = RegressionData, RegressionReporter
     tasks = (*Tabular.tasks, DescribeCohort, Information, SumGains)  # type: ignore[assignment]
+    open_keys = ("loss", "errors")
+
     loss: str | None = None
     site_effects: Effects = "partial"
-    errors: Errors = "model"
+    errors: Errors | None = None  # None is the model's own, widened for counts that vary more
     intercept: bool = True
 
     def __post_init__(self) -> None:
@@ -54,7 +64,7 @@ class Regression(Tabular, frozen=True):
     def for_data(self, options: DataOptions, is_private: bool) -> Problem:
         formula, loss = Analysis.of(options).formula, self.loss
         _require_one_target(options)
-        if loss is None and (options.event or formula.has_offset):
+        if loss is None and (options.event or any(map(_is_exposure, formula.offsets))):
             loss = "cox" if options.event else "poisson"
         elif loss is None and (target := _declared_target(options)) is not None:
             is_binary = len(target) == 2 or options.negatives
@@ -70,12 +80,9 @@ class Regression(Tabular, frozen=True):
         intercept = self.intercept and formula.has_intercept and not has_events
         if not (intercept or has_events or self.site_effects == "none"):
             raise ValueError("a model without an intercept needs site_effects: none")
-        if self.errors != "model" and self.site_effects == "partial":
-            raise ValueError(f"{self.errors} errors need site_effects: intercepts, or none")
         kind = PrivateRegression if is_private else Regression
-        return kind(
-            loss=loss, site_effects=self.site_effects, errors=self.errors, intercept=intercept
-        )
+        errors = self.errors or "model" if is_private else self.errors
+        return kind(loss=loss, site_effects=self.site_effects, errors=errors, intercept=intercept)
 
     def require_declared(self, options: DataOptions, is_private: bool) -> None:
         if options.columns and (options.formula or options.filter or options.event):
@@ -103,6 +110,7 @@ class Regression(Tabular, frozen=True):
         )
 
     def agree(self, profiles: Mapping[str, Profile], options: DataOptions) -> Schema:
+        _require_words_met(profiles, options)
         if not (with_rows := {site: p for site, p in profiles.items() if p.rows}):
             raise InputError("no site has a row to fit; check data.filter and data.missing")
         if self.loss is None:
@@ -110,9 +118,7 @@ class Regression(Tabular, frozen=True):
         elif options.columns:
             schema = super().agree(with_rows, options)
         else:
-            schema = agree_on_tables(
-                with_rows, options, self.family.target == "classes", event_is_positive=True
-            )
+            schema = agree_on_tables(with_rows, options, self.family.target == "classes")
         design = self.design(schema, options)
         if schema.sparse:
             require_width(schema.width)
@@ -171,6 +177,7 @@ class Regression(Tabular, frozen=True):
             intercepts=intercepts,
             effects=self.site_effects,
             errors=self.errors,
+            has_tiny_sites=weights.size >= _MANY_SITES and schema.rows < _TINY * weights.size,
             is_penalised=self.site_effects == "partial",
             rows=schema.rows,
             has_classes=family.target != "number",
@@ -223,6 +230,22 @@ class PrivateRegression(Regression, frozen=True):
         return self.pooled.form(schema, weights)
 
 
+def _is_exposure(offset: Node) -> bool:
+    """Whether it is a logarithm, as that of the time or the population behind a count is."""
+    if offset.kind == "name":
+        return bool(_NAMED_AS_LOGARITHM.search(offset.value))
+    is_log_odds = any(node.kind == "-" and node.parts[0].value == "1" for node in offset.walk())
+    return any(node.kind == "log" for node in offset.walk()) and not is_log_odds
+
+
+def _require_words_met(profiles: Mapping[str, Profile], options: DataOptions) -> None:
+    unused = (profile.unused_words for profile in profiles.values())
+    options = merging_for(profiles, options, []).options
+    for test, *at_sites in zip(word_tests(Analysis.of(options)), *unused, strict=False):
+        if all(at_sites):
+            stop_for([Doubt("condition", test.column, either(test.words))], "every site", options)
+
+
 def _require_one_target(options: DataOptions) -> None:
     formula = Analysis.of(options).formula
     if (response := formula.response) and not inputs([response]):
@@ -258,4 +281,4 @@ def _agreed_by_target(profiles: Mapping[str, Profile], options: DataOptions) -> 
             f"the target holds numbers at {unlike[0]} but text elsewhere;"
             " make them alike with data.recode"
         )
-    return agree_on_tables(profiles, options, many, event_is_positive=True)
+    return agree_on_tables(profiles, options, many)

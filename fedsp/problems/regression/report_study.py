@@ -4,6 +4,8 @@ import math
 import re
 from typing import TYPE_CHECKING, Any
 
+from msgspec.structs import replace
+
 from fedsp.data.options import DataOptions
 from fedsp.errors import listed, number
 from fedsp.problems.findings import Cell, Intervals, Section, TextTable
@@ -22,9 +24,9 @@ _EFFECTS = {
     "none": "It is the ordinary fit on the pooled rows.",
 }
 _ERRORS = {"model": "the model's own", "robust": "robust", "clustered": "clustered by site"}
-_SHRUNK = (
-    "Shared coefficients are shrunk towards 0 to predict well, and their intervals allow for the"
-    " differences between sites. To publish estimates, use site_effects: intercepts."
+_NOT_SHRUNK = (
+    "These estimates come from a fit with no penalty, in which each site has its own intercept or"
+    " baseline. The model that predicts is shrunk, and differs by site."
 )
 _SPLINES = (
     "A spline's parts make one curve together, and mean little apart; `fedsp predict` on rows that"
@@ -127,27 +129,32 @@ def _forest(
 
 def _notes(result: Result, design: RegressionDesign, problem: "Regression") -> list[str]:
     schema, notes = design.schema, []
-    if design.classes and design.has_references:
+    reduced = replace(design, has_references=True)
+    if design.classes:
         notes.append(f"Each class is compared with “{schema.labels[0]}”.")
     elif design.family.target == "two classes":
         negative, positive = schema.labels
         notes.append(f"The model predicts {schema.target} = “{positive}”, against “{negative}”.")
-    if references := [f"{name} = {level}" for name, level in design.columns.references.items()]:
+    if references := [f"{name} = {level}" for name, level in reduced.columns.references.items()]:
         notes.append(f"The references are {listed(references, 30)}.")
     if any(_SPLINE.search(product.name) for product in design.columns.products):
         notes.append(_SPLINES)
+    errors = _ERRORS[problem.errors or "model"]
+    notes.append(
+        f"Standard errors are {errors}. The deviance is {number(result.deviance or 0, 7)}."
+    )
     if not (spread := result.site_spread):
-        errors = _ERRORS[problem.errors]
-        return [
-            *notes,
-            f"Standard errors are {errors}. The deviance is {number(result.deviance or 0, 7)}.",
-        ]
+        return notes
     parts = [
         f"{number(v, 2)} in {k}"
         for k, v in zip(("the intercept", "a standardised slope"), spread.values(), strict=True)
         if v
     ]
-    return [*notes, _SHRUNK, f"Sites differ by a standard deviation of {' and '.join(parts)}."]
+    return [
+        *notes,
+        _NOT_SHRUNK,
+        f"There, sites differ by a standard deviation of {' and '.join(parts)}.",
+    ]
 
 
 def cohort_section(result: Result, options: DataOptions) -> list[Section]:

@@ -1,19 +1,26 @@
 """A site's rows for a regression: those that pass the filter, as the formula's variables."""
 
 import logging
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from msgspec.structs import replace
 
-from fedsp.data.doubts import Doubt, without_repeats
-from fedsp.data.formula.frame import Analysis, model_frame, open_inputs, passing
+from fedsp.data.columns import Column
+from fedsp.data.comparison import Scale, scale_of
+from fedsp.data.doubts import Doubt
+from fedsp.data.formula.frame import Analysis, inputs, model_frame, open_inputs, passing
+from fedsp.data.formula.signs import doubts_about_analysis, is_seldom_met, word_tests
 from fedsp.data.formula.syntax import Node
+from fedsp.data.formula.values import Evaluator
+from fedsp.data.names import is_named_as_identifier, name_key
 from fedsp.data.options import DataOptions
 from fedsp.data.schema import Profile, Schema, table_profile
+from fedsp.data.signs import doubts_about, without_repeats
 from fedsp.data.table import Table, open_table, present_levels, without_missing
-from fedsp.errors import InputError, quoted
+from fedsp.errors import InputError, listed, quoted
 from fedsp.methods.capabilities import SiteOracle, no_value
 from fedsp.methods.regression.effects import SiteLoss, likelihood_of, own_fit
 from fedsp.methods.site import Site
@@ -32,6 +39,8 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("fedsp")
 
+_HIGHEST_CODE = 4  # a target with no higher value may be classes, or a stray code
+_NEARLY_ALL = 0.95
 # Numbers that may be two classes. Other numbers are never sent as labels.
 CLASS_CODES = ({"0", "1"}, {"1", "2"}, {"-1", "1"})
 
@@ -40,6 +49,9 @@ class RegressionData(TableData["Regression"]):
     def load(self, source: Source) -> Profile:
         self.analysis, self.exclusions = Analysis.of(self.options), list[Exclusions]()
         self.inputs: list[Table] = []  # what a formula reads, from the site's file and its --test
+        self._found_doubts: list[Doubt] = []
+        self._unused_words: tuple[bool, ...] = ()
+        self._filter_scales: dict[str, Scale] = {}
         profile = super().load(source)
         self.has_own_result = True
         self._rows_read = self.fitted.count
@@ -48,7 +60,8 @@ class RegressionData(TableData["Regression"]):
 
     def current_profile(self) -> Profile:
         profile = super().current_profile()
-        return replace(profile, weight=max(profile.rows, 1))  # the filter may leave no row
+        weight = max(profile.rows, 1)  # the filter may leave no row
+        return replace(profile, weight=weight, unused_words=self._unused_words)
 
     @property
     def has_classes(self) -> bool:
@@ -80,6 +93,8 @@ class RegressionData(TableData["Regression"]):
         else:
             whole = source.read(lambda path: open_table(path, _with_references(options)))
         own = whole.take(source.rows_of(whole))
+        if has_formula and not self.inputs:
+            self._inspect(own)
         passed = passing(own, self.analysis.filter)
         table = distinct = without_repeats(passed) if options.repeated_rows == "drop" else passed
         if has_formula:
@@ -105,8 +120,35 @@ class RegressionData(TableData["Regression"]):
         inputs = self.inputs[-1 if table is self.held_out else 0]
         return inputs.take(np.flatnonzero(np.isin(inputs.lines, table.lines)))
 
-    def _doubts(self, table: Table) -> list[Doubt]:
-        return super()._doubts(self.inputs_of(table))
+    def doubts(self, table: Table) -> Iterator[Doubt]:
+        named = set(map(name_key, inputs([self.analysis.formula.right])))
+        fitted = {name_key(column.name) for column in table.columns}
+        for doubt in doubts_about(self.inputs_of(table), self.options):
+            is_as_it_is = name_key(doubt.column) in fitted
+            if doubt.kind == "identifier" and name_key(doubt.column) in named:
+                continue  # whoever names it means its numbers
+            if is_as_it_is or doubt.kind not in ("identifier", "padded", "categories"):
+                yield doubt
+        if table is not self.held_out:
+            yield from self._found_doubts
+            if self.problem.loss is None and not (self.options.columns or self.options.negatives):
+                yield from _doubts_about_target(table.target, bool(self.analysis.formula.offsets))
+
+    def scale(self, column: Column) -> Scale:
+        """A filter would hide how its own columns are coded."""
+        if (unfiltered := self._filter_scales.get(column.name)) is not None:
+            return unfiltered
+        return super().scale(column)
+
+    def _inspect(self, own: Table) -> None:
+        """Keep what only the rows before the filter show."""
+        self._found_doubts = list(doubts_about_analysis(own, self.analysis))
+        tests = word_tests(self.analysis)
+        self._unused_words = tuple(is_seldom_met(test, own, self.min_rows) for test in tests)
+        for column in map(Evaluator(own, "data.filter").column, inputs([self.analysis.filter])):
+            is_key = is_named_as_identifier(column.name) or column.identifies_rows
+            scale = Scale() if is_key else scale_of(column, self.min_rows)
+            self._filter_scales[column.name] = scale._replace(zeros=0)
 
     def _without_gaps(self, table: Table, variables: list[Node]) -> Table:
         """No mean can stand in for an event or an offset. A site may be left with no row."""
@@ -176,3 +218,17 @@ class RegressionData(TableData["Regression"]):
 def _with_references(options: DataOptions) -> DataOptions:
     """A column with a reference holds categories, even if they are numbers."""
     return replace(options, categorical=(*options.categorical, *options.reference))
+
+
+def _doubts_about_target(target: Column, has_offset: bool) -> Iterator[Doubt]:
+    """Where the job leaves the loss to the target."""
+    values = target.present
+    if target.levels or not values.size or (values % 1).any():
+        return
+    if any(set(present_levels(target)) <= codes for codes in CLASS_CODES):
+        return
+    is_coded = values.min() >= -1 and values.max() <= _HIGHEST_CODE
+    if is_coded or np.isin(values, (0, 1)).mean() >= _NEARLY_ALL:
+        yield Doubt("codes", target.name, listed(present_levels(target)))
+    elif has_offset and values.min() >= 0:
+        yield Doubt("counts", target.name)

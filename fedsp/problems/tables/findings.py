@@ -57,7 +57,7 @@ class TableReporter(Reporter[P]):
     def model(self, run: ReportInput) -> FittedModel:
         dropped = (*run.options.drop, *filter(None, [self.problem.grouped_by]))
         design = self.problem.design(run.schema, replace(run.options, drop=dropped))
-        return fitted(design, run.result)
+        return fitted(design, run.result, run.reader)
 
     def files(self, run: ReportInput) -> dict[str, bytes]:
         model = self.model(run)

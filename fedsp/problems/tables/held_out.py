@@ -37,7 +37,7 @@ class HeldOut(Struct, eq=False):
         models = [point[: self.rows.size] for point in points]
         if len(models) > 1 and (form := site.form.worst_of):
             if self._alone is None and self.rows.count:
-                self._alone = ridge_fit(self.family, self.fitted, form.l2)
+                self._alone = ridge_fit(self.family, self.fitted, form)
             models.append(models[0] if self._alone is None else self._alone)
         return [self.rows.scores(x) for x in models]
 

@@ -1,7 +1,6 @@
 """A fitted linear model in the data's own units, and its predictions for new rows."""
 
 import json
-import logging
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,25 +10,25 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
+from fedsp.data.comparison import TOTALS, Usual
 from fedsp.data.declared import read_declared
 from fedsp.data.encode import raw_features
-from fedsp.data.formula.frame import new_frame
+from fedsp.data.formula.frame import Analysis, derived, input_features
 from fedsp.data.formula.products import Product, multiplied
 from fedsp.data.frames import Frame
 from fedsp.data.names import name_key
 from fedsp.data.new_rows import read_new_rows
 from fedsp.data.options import SAVING_KEYS, DataOptions
 from fedsp.data.schema import Feature, Schema
+from fedsp.data.table import Table
 from fedsp.errors import InputError, quoted
 from fedsp.problems.tables.design import INTERCEPT, Design, by_class, column_names
 from fedsp.problems.tables.families import Family, Predictions, Ranking
 from fedsp.problems.tables.rates import ALL_FAMILIES
 from fedsp.result import Result
-from fedsp.vectors import Indices, Matrix, Vector
+from fedsp.vectors import Matrix, Vector
 
-log = logging.getLogger("fedsp")
-
-FORMAT = 3
+FORMAT = 4
 
 
 class FittedModel(Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -50,6 +49,8 @@ class FittedModel(Struct, frozen=True, kw_only=True, omit_defaults=True):
     products: tuple[Product, ...] | None = None  # what the coefficients are of, if not the features
     offsets: tuple[int, ...] = ()  # features that are added to the score as they are
     site: str | None = None  # whose own model it is
+    read: dict[str, Any] = {}  # the reader's keys of the site that holds this file
+    usual: dict[str, Usual] = {}  # by column of the fitted files
 
     @property
     def family(self) -> Family:
@@ -75,7 +76,7 @@ class FittedModel(Struct, frozen=True, kw_only=True, omit_defaults=True):
         return list(zip(names, self.table().ravel().tolist(), strict=True))
 
 
-def fitted(design: Design, result: Result) -> FittedModel:
+def fitted(design: Design, result: Result, reader: Mapping[str, Any]) -> FittedModel:
     schema, options = design.schema, design.options
     table = design.coefficients(result.solution["x"].ravel())
     table[design.width :] += design.target_shift
@@ -94,7 +95,14 @@ def fitted(design: Design, result: Result) -> FittedModel:
         intercept=rows[-1] if len(rows) > design.width else None,
         fill=schema.arrays[0][:-1].tolist() if is_filled else None,
         data=options,
+        read=msgspec.to_builtins(dict(reader)),
+        usual=_usual(schema),
     )
+
+
+def _usual(schema: Schema) -> dict[str, Usual]:
+    by_column = zip(schema.compared, np.reshape(schema.totals, (-1, TOTALS)), strict=False)
+    return {name: usual for name, totals in by_column if (usual := Usual.of(totals))}
 
 
 def read_model(location: Path | Result) -> FittedModel:
@@ -117,27 +125,52 @@ def read_model(location: Path | Result) -> FittedModel:
 
 
 def predictions(
-    model: FittedModel, rows: str | Frame, overrides: Mapping[str, Any] | None = None
+    model: FittedModel, rows: str | Frame, overrides: Mapping[str, Any], force: bool = False
 ) -> Predictions:
     """The columns that `fedsp predict` writes. `overrides` are reader keys for these rows."""
-    if not model.converged:
-        log.warning("the model's run did not converge, so the model may be poor")
-    # New rows may well be saved in another way than the old ones.
-    options = replace(model.data, **dict.fromkeys(SAVING_KEYS)).with_reader(overrides or {})
-    lines, found = scores(model, rows, options)
-    return {"line": lines, **model.family.predictions(found, model.labels)}
+    if not (model.converged or force):
+        raise InputError(
+            "the model's run did not finish, so it may be poor; run the job on, or add --force"
+        )
+    # The job's keys were for files that may well be saved in another way. A site's own still hold.
+    options = replace(model.data, **{key: None for key in SAVING_KEYS if key != "value_labels"})
+    own = msgspec.convert(model.read, DataOptions)
+    options = options.with_reader({key: getattr(own, key) for key in model.read})
+    table = _new_rows(model, rows, options.with_reader(overrides), force)
+    return {"line": table.lines, **model.family.predictions(_scores(model, table), model.labels)}
 
 
-def scores(model: FittedModel, path: str | Frame, options: DataOptions) -> tuple[Indices, Vector]:
-    """The line and the score of each row. The file need not have the target."""
+def _new_rows(model: FittedModel, path: str | Frame, options: DataOptions, force: bool) -> Table:
+    """With the model's features. The file need not have the target."""
     if options.columns:
         unused = {name_key(name) for name in options.drop}
         used = {n: c for n, c in options.columns.items() if name_key(n) not in unused}
-        table = read_declared(path, replace(options, columns=used), None, with_target=False)[0]
-    elif options.formula:
-        table = new_frame(path, options, model.target, model.features, model.named)
-    else:
-        table = read_new_rows(path, options, model.target, model.features, model.named)
+        return read_declared(path, replace(options, columns=used), None, with_target=False)[0]
+    variables = Analysis.of(options).variables_behind(model.features) if options.formula else None
+    features = model.features
+    if variables is not None:
+        features = input_features(variables, options, features)
+    table = read_new_rows(path, options, model.target, features, model.named)
+    if not force:
+        _require_usual(table, model.usual, options)
+    return table if variables is None else replace(table, columns=tuple(derived(table, variables)))
+
+
+def _require_usual(table: Table, usual: Mapping[str, Usual], options: DataOptions) -> None:
+    known = {name_key(name): each for name, each in usual.items()}
+    for column in table.columns:
+        if column.levels or options.is_confirmed(column.name):
+            continue
+        if (fitted := known.get(name_key(column.name))) and (
+            fault := fitted.misfit(column.present)
+        ):
+            raise InputError(
+                f"{table.path}: column {quoted(column.name)} {fault}; convert it with data.scale or"
+                " data.recode, or if it is right as it is, add --force"
+            )
+
+
+def _scores(model: FittedModel, table: Table) -> Vector:
     schema = Schema(
         shape=(len(model.coefficients),),
         features=model.features,
@@ -156,4 +189,4 @@ def scores(model: FittedModel, path: str | Frame, options: DataOptions) -> tuple
     if model.products is not None and model.features:
         features = multiplied(features, model.products)
     found = features @ np.array(model.coefficients) + np.array(model.intercept or 0.0)
-    return table.lines, (found.T + offsets).T
+    return (found.T + offsets).T

@@ -11,23 +11,26 @@ from fedsp.vectors import Vector, dot, triangle
 _NEWTON_SIZE = 1500  # with more coefficients, a Hessian costs more than it saves
 
 
-def ridge_fit(family: Family, rows: EncodedRows, l2: float) -> Vector:
+def ridge_fit(family: Family, rows: EncodedRows, form: WorstOf) -> Vector:
     """Where the classes are separated and `l2` is 0, it stops once the loss is all but 0."""
+
+    l2 = form.penalties
 
     def objective(x: Vector, scale: Vector | float = 1.0) -> tuple[float, Vector]:
         losses, slopes = family.terms(rows.scores(x := scale * x), rows)
         gradient = rows.gradient(slopes) / losses.size + l2 * x
-        return losses.mean() + l2 / 2 * dot(x, x), scale * gradient
+        return losses.mean() + form.penalty(x), scale * gradient
 
     x = np.zeros(rows.size)
     if rows.size > _NEWTON_SIZE:
         from scipy.optimize import minimize
 
-        squares = rows.mean_squares() + l2
-        scale = np.repeat(np.where(squares > 0, squares, 1.0) ** -0.5, rows.outputs)
+        squares = np.repeat(rows.mean_squares(), rows.outputs) + l2
+        scale = np.where(squares > 0, squares, 1.0) ** -0.5
         options = {"maxiter": 2000, "ftol": 1e-14, "gtol": 1e-10}
         return scale * minimize(objective, x, (scale,), "L-BFGS-B", True, options=options).x
-    form, first = WorstOf(rows.size, np.ones(1), 0.0, l2, True), (value := objective(x))[0]
+    value = objective(x)
+    first = value[0]
     for _ in range(60):
         hessian = triangle(family.hessian(rows.scores(x), rows)) / rows.count
         step = -Metric(form, hessian).solve(hessian, value[1][None])[0]

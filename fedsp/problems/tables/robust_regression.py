@@ -5,11 +5,14 @@ min_x max_y  (1/2N) Σ (xᵀ(aⱼ + y) − bⱼ)² + (l2_x/2)‖x‖² − (l2_y
 It is concave in y only where l2_y ≥ ‖x‖², so a small residual marks a stationary point.
 """
 
+from collections.abc import Mapping
 from functools import cache
 
 import numpy as np
 
-from fedsp.data.schema import Schema
+from fedsp.data.options import DataOptions
+from fedsp.data.schema import Profile, Schema
+from fedsp.errors import InputError
 from fedsp.geometry.form import Form
 from fedsp.geometry.sets import Everywhere, L1Ball, L2Ball
 from fedsp.geometry.space import Block
@@ -35,6 +38,14 @@ class RobustRegression(Tabular, frozen=True):
     radius_y: NonNegative | None = None
     l2_x: NonNegative = 0.0
     l2_y: NonNegative = 0.0
+
+    def agree(self, profiles: Mapping[str, Profile], options: DataOptions) -> Schema:
+        if self.radius_y is None and not self.l2_y:
+            raise InputError(
+                "robust-regression needs problem.radius_y or problem.l2_y: against a shift of any"
+                " size, the best model is all zeros"
+            )
+        return super().agree(profiles, options)
 
     def blocks(self, schema: Schema, sites: int) -> list[Block]:
         in_x = L1Ball(self.radius_x) if self.radius_x else Everywhere()

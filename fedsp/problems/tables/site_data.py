@@ -1,27 +1,34 @@
 """A site's tables: the rows that it fits, and those that it holds out."""
 
 import logging
+from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import chain
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from msgspec.structs import replace
 
+from fedsp.data.columns import Column
+from fedsp.data.comparison import TOTALS, Scale, differences, scale_of
 from fedsp.data.declared import Oddities, read_declared
-from fedsp.data.doubts import Doubt, doubts_about, rows_checksum, without_repeats
+from fedsp.data.doubts import Doubt, stop_for
 from fedsp.data.encode import group_places, summary
+from fedsp.data.faults import Faults
+from fedsp.data.formula.lookup import Lookup
 from fedsp.data.names import name_key
 from fedsp.data.options import Reading
 from fedsp.data.schema import Profile, Schema, table_profile
+from fedsp.data.signs import doubts_about, notes_about, row_checksums, without_repeats
 from fedsp.data.table import Table, open_table, without_missing
-from fedsp.errors import InputError, listed, quoted
+from fedsp.errors import InputError, ProtocolError, listed, quoted
 from fedsp.methods.capabilities import SiteOracle
 from fedsp.methods.site import Site
 from fedsp.problems.base import Extras, Place, SiteData, Source, digest, mean_of_terms, too_few_rows
 from fedsp.problems.tables.bounded import Bounded
 from fedsp.problems.tables.held_out import HeldOut
-from fedsp.problems.tables.review import own_differences, scale_summands, with_review
 from fedsp.problems.tables.rows import EncodedRows
+from fedsp.problems.tables.signal import signal_of
 from fedsp.problems.tables.small_cells.screen import Screen, SiteRows
 from fedsp.problems.tables.small_cells.screening import Screening
 from fedsp.result import Result
@@ -39,12 +46,13 @@ class TableData(SiteData[P]):
         self.oddities: dict[str, Oddities] = {}  # of declared columns
         self.screening = ""  # the one that it has adopted
         self.min_rows = self.place.guard.min_rows
+        self._known_scales: dict[tuple[str, ...], list[Scale]] = {}
         whole = self.read(source)
         self.fitted, self.held_out = self._split(whole, source.test)
-        self._found_doubts = self._doubts(whole)
-        if source.test is not None and self.held_out:
-            self._doubts(self.held_out)
-        self._checksum = 0 if self.options.columns else rows_checksum(whole)
+        self._doubted = [whole, self.held_out] if source.test and self.held_out else [whole]
+        self._notes = list(notes_about(self.inputs_of(whole)))
+        self.warnings += [note.told(whole.path) for note in self._notes]
+        self._checksums = () if self.options.columns else row_checksums(whole)
         self.has_own_result = self.held_out is not None
         return self.current_profile()
 
@@ -53,9 +61,14 @@ class TableData(SiteData[P]):
         table = self.fitted
         profile = Profile(weight=table.count, rows=table.count)
         if not self.options.columns:
-            profile = replace(self.table_profile(table), checksum=self._checksum)
-            doubts = self._found_doubts
-            profile = with_review(profile, table, doubts, self.place.is_masked, self.min_rows)
+            profile = replace(
+                self.table_profile(table),
+                compared=tuple(column.name for column in self._compared()),
+                confirmed=self.options.confirm,
+                notes=tuple(note.packed() for note in self._notes),
+                unused_recodes=table.unused_recodes,
+                checksums=self._checksums,
+            )
         return replace(profile, held_out=self.held_out.count if self.held_out else 0)
 
     @property
@@ -84,10 +97,18 @@ class TableData(SiteData[P]):
         is_whole = ~np.isnan(own.target.values + (own.group.values if own.group else 0))
         return own if self.place.is_private else own.take(np.flatnonzero(is_whole))
 
-    def _doubts(self, table: Table) -> list[Doubt]:
-        doubts = list(doubts_about(table, self.options))
-        self.warn([doubt.told(table.path) for doubt in doubts])
-        return doubts
+    def require_no_doubts(self) -> None:
+        tables, self._doubted = self._doubted, []
+        for table in tables:
+            doubts = list(self.doubts(table))
+            if self.place.is_private:  # whether it stops must not depend on the rows' values
+                for doubt in doubts:
+                    log.warning(doubt.error(table.path))
+                doubts = [doubt for doubt in doubts if doubt.kind == "hidden"]
+            stop_for(doubts, table.path, self.options)
+
+    def doubts(self, table: Table) -> Iterator[Doubt]:
+        return doubts_about(table, self.options)
 
     def _split(self, table: Table, test: Source | None) -> tuple[Table, Table | None]:
         if test is not None and self.options.holdout:
@@ -136,6 +157,7 @@ class TableData(SiteData[P]):
         self.require_screened_rows()
         self.profile = self._screen.last_profile(self.current_profile(), screened, settled)
         self.screening = screening
+        self._known_scales = {}
         return True
 
     def require_screened_rows(self) -> None:
@@ -156,14 +178,39 @@ class TableData(SiteData[P]):
             return super().summarise(schema, groups)
         return summary(self.fitted, schema)
 
+    def _compared(self) -> list[Column]:
+        table = self.inputs_of(self.fitted)
+        return [] if table.sparse is not None else [*table.columns, table.target]
+
+    def scale(self, column: Column) -> Scale:
+        scale = scale_of(column, self.min_rows)
+        if self.problem.leans_on_worst_site and column is self.fitted.target:
+            return scale._replace(signal=signal_of(self.fitted, self.has_classes))
+        return scale
+
+    def _scales(self, names: tuple[str, ...]) -> list[Scale]:
+        """A confirmed column is neither doubted nor held against other sites."""
+        if names not in self._known_scales:
+            columns = self._compared()
+            lookup = Lookup([column.name for column in columns])
+            places = [None if self.options.is_confirmed(n) else lookup.get(n) for n in names]
+            scales = [Scale() if k is None else self.scale(columns[k]) for k in places]
+            self._known_scales = {names: scales}
+        return self._known_scales[names]
+
     def scales(self, schema: Schema) -> Vector:
-        if self.options.columns or not self.place.is_masked:
+        if self.options.columns:
             return super().scales(schema)
-        return scale_summands(self.fitted, schema, self.min_rows)
+        return np.ravel([scale.summand() for scale in self._scales(schema.compared)])
 
     def review(self, schema: Schema) -> None:
-        if not self.options.columns:
-            self.warn(own_differences(self.fitted, schema, self.min_rows))
+        if self.options.columns or not schema.totals:
+            return
+        if len(schema.totals) != TOTALS * len(schema.compared):
+            raise ProtocolError("sent totals that do not fit the columns")
+        totals = np.reshape(schema.totals, (-1, TOTALS))
+        found = map(differences, schema.compared, self._scales(schema.compared), totals)
+        stop_for(chain.from_iterable(found), self.fitted.path, self.options)
 
     def oracle(self, schema: Schema, place: Place) -> SiteOracle:
         problem, design = self.problem, self.problem.design(schema, self.options)
@@ -215,3 +262,15 @@ def _with_columns_of(fitted: Table, test: Table) -> Table:
                 f" unlike in {fitted.path}; write it alike, or list it in data.categorical"
             )
     return replace(test, columns=tuple(columns[:-1]), target=columns[-1])
+
+
+def review_together(sites: Sequence[SiteData[Any]], schema: Schema) -> None:
+    """Compare tables that are all in this process, as their sites would."""
+    if not schema.compared:
+        return
+    totals = np.sum([site.scales(schema) for site in sites], axis=0)
+    faults = Faults()
+    for site in sites:
+        with faults.noted():
+            site.review(replace(schema, totals=tuple(totals.tolist())))
+    faults.raise_any()

@@ -54,6 +54,10 @@ class Tabular(Problem, frozen=True):
     def grouped_by(self) -> str | None:
         return None
 
+    @property
+    def leans_on_worst_site(self) -> bool:
+        return False
+
     def design(self, schema: Schema, options: DataOptions) -> Design:
         return Design(schema, options, self.family)
 
@@ -90,10 +94,11 @@ class Tabular(Problem, frozen=True):
 
     def agreement(self, schema: Schema, options: DataOptions, sites: int) -> Exchanges[Schema]:
         everyone = dict.fromkeys(range(sites), 1.0)
-        if schema.needs_totals:
-            size = TOTALS * (len(schema.features) + 1)
+        if size := TOTALS * len(schema.compared):
             totals = yield Request(Summarise(schema, scales=True), (), size, everyone)
             schema = replace(schema, totals=tuple(totals.tolist()))
+            if sites > 1 and not self.summaries(options):  # any further request has them compare
+                yield Request(Summarise(schema, scales=True), (), size, everyone)
         if schema.groups:
             counts = yield Request(Summarise(schema, True), (), len(schema.groups), everyone)
             for empty in np.array(schema.groups)[counts < 0.5].tolist():

@@ -10,6 +10,7 @@ from typing import Annotated
 
 import numpy as np
 from msgspec import Meta
+from msgspec.structs import replace
 
 from fedsp import limits
 from fedsp.data.declared import declared_schema
@@ -22,7 +23,7 @@ from fedsp.geometry.space import Block
 from fedsp.methods.base import Exchanges
 from fedsp.methods.capabilities import JacobianDiagonal, LossModels, SiteOracle
 from fedsp.methods.derivatives.quadratics import Quadratics
-from fedsp.problems.base import Place, StageInput, StageOutput
+from fedsp.problems.base import Place, Problem, StageInput, StageOutput
 from fedsp.problems.tables.bounded import largest_square
 from fedsp.problems.tables.design import Design
 from fedsp.problems.tables.families import FAMILIES, Family
@@ -32,6 +33,8 @@ from fedsp.problems.tables.rows import EncodedRows
 from fedsp.problems.tables.tabular import Tabular
 from fedsp.records import Fraction, NonNegative
 from fedsp.vectors import Vector, triangle
+
+_USUAL_L2 = 0.01
 
 
 class WorstSiteReporter(TableReporter["WorstSite"]):
@@ -53,8 +56,9 @@ class WorstSiteReporter(TableReporter["WorstSite"]):
 class WorstSite(Tabular, frozen=True):
     reporter_class = WorstSiteReporter
     is_linear_in_a_block = True
+    open_keys = ("l2",)
     loss: str = "logistic"
-    l2: NonNegative = 0.01
+    l2: NonNegative | None = None  # None is `_USUAL_L2`, on all but the intercept
     intercept: bool = True
     fairness: Fraction = 1.0
     group: Annotated[str, Meta(min_length=1)] | None = None
@@ -75,6 +79,15 @@ class WorstSite(Tabular, frozen=True):
     def shows_each_site(self) -> bool:
         return self.group is None
 
+    @property
+    def leans_on_worst_site(self) -> bool:
+        return self.group is None and self.fairness > 0
+
+    def for_data(self, options: DataOptions, is_private: bool) -> Problem:
+        """Under `privacy` the penalty also keeps the noise from carrying the intercept off."""
+        super().for_data(options, is_private)
+        return replace(self, l2=_USUAL_L2) if is_private and self.l2 is None else self
+
     def crossed_columns(
         self, features: Sequence[Feature], options: DataOptions
     ) -> tuple[tuple[int, ...], ...]:
@@ -83,7 +96,9 @@ class WorstSite(Tabular, frozen=True):
         return tuple((k, group) for k in range(group)) if self.group and self.fairness else ()
 
     def design(self, schema: Schema, options: DataOptions) -> Design:
-        return Design(schema, options, self.family, self.intercept, not (self.fairness or self.l2))
+        return Design(
+            schema, options, self.family, self.intercept, not self.fairness and self.l2 == 0
+        )
 
     def require_declared(self, options: DataOptions, is_private: bool) -> None:
         if is_private and not options.columns:
@@ -118,7 +133,9 @@ class WorstSite(Tabular, frozen=True):
         square, spread = largest_square(schema, self.intercept), self.target_spread(schema) or 0.0
         curvature = self.family.largest_curvature or 1.0
         bounds = Bounds(schema.rows, width, size // width, square, curvature, spread)
-        worst_of = WorstOf(size, shares, self.fairness, self.l2, not self.group)
+        l2 = _USUAL_L2 if self.l2 is None else self.l2
+        free = size // width if self.intercept and self.l2 is None else 0
+        worst_of = WorstOf(size, shares, self.fairness, l2, not self.group, free)
         return Form(worst_of=worst_of, bounds=bounds)
 
     def operator(self, rows: EncodedRows, schema: Schema, place: Place) -> SiteOracle:
@@ -126,12 +143,13 @@ class WorstSite(Tabular, frozen=True):
         assert form is not None
         size, family, parts = form.size, self.family, form.shares.size
         layout = Quadratics().layout(form)
+        penalties = form.penalties
         members = np.full(rows.count, place.index) if rows.groups is None else rows.groups
 
         def value(z: Vector) -> Vector:
             losses, slopes = family.terms(rows.scores(z[:size]), rows)
             factors = (form.weights(z[size:]) / form.shares / rows.count)[members]
-            in_x = rows.gradient((factors * slopes.T).T) + self.l2 * z[:size]
+            in_x = rows.gradient((factors * slopes.T).T) + penalties * z[:size]
             means = np.bincount(members, losses, parts) / form.shares / rows.count
             return np.append(in_x, -self.fairness * means)
 
@@ -147,7 +165,7 @@ class WorstSite(Tabular, frozen=True):
             return np.array(each) / form.shares[:, None] / rows.count
 
         def diagonal(z: Vector) -> Vector:
-            in_x = rows.mean_squares() + self.l2 / (family.largest_curvature or 1.0)
+            in_x = rows.mean_squares() + form.l2 / (family.largest_curvature or 1.0)
             in_q = np.mean(rows.targets**2) if family.has_dispersion else 1.0
             return np.append(np.repeat(in_x, rows.outputs), np.full(parts, in_q))
 

@@ -77,6 +77,7 @@ def read_for(parent: Parent, settings: SiteSettings, submitted: bytes, name: str
     policy.records = Records()  # so that a request leaves no trace before it is approved
     try:
         work = Work(job.terms, dataset.source(job), job.roster.index(name), dataset.reader, policy)
+        work.data.require_no_doubts()
     except FedspError as error:
         return Preview(fault=str(error))
     return Preview(work.first_profile)

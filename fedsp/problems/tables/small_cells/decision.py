@@ -8,10 +8,9 @@ import numpy as np
 from msgspec.structs import replace
 
 from fedsp import limits
-from fedsp.data.agreement import agreed_features, require_same_layout
-from fedsp.data.categories import Merging
+from fedsp.data.agreement import agreed_features, merging_for, require_same_layout
 from fedsp.data.declared import roles
-from fedsp.data.doubts import told_doubts
+from fedsp.data.doubts import told_notes
 from fedsp.data.faults import Faults
 from fedsp.data.options import DataOptions
 from fedsp.data.schema import OTHER, Feature, Profile
@@ -67,7 +66,7 @@ def decide(
         unseen = _remembered(last) - own_keys - set(screening.earlier)
         if not unseen:
             warnings += _warnings(settled, options)
-            warnings += told_doubts({site: profile.held_back for site, profile in last.items()})
+            warnings += told_notes({site: profile.held_back for site, profile in last.items()})
             return Decision(settled, last, warnings)
         screening = replace(screening, earlier=(*screening.earlier, *sorted(unseen)))
     raise InputError("the sites keep finding small cells; take fewer columns or products")
@@ -116,7 +115,7 @@ def _named_columns(
 ) -> tuple[list[Feature], list[Feature]]:
     """The features, and then the target and the group, with the words that any site names."""
     require_same_layout(profiles)
-    merging = Merging(options, warnings)
+    merging = merging_for(profiles, options, warnings)
     faults = Faults()
     features = agreed_features(profiles, merging, faults)
     faults.raise_any()

@@ -6,7 +6,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from fedsp.data.columns import Column
-from fedsp.data.doubts import Doubt
+from fedsp.data.doubts import Note
 from fedsp.data.names import is_usual_label, name_key
 from fedsp.data.options import Reading
 from fedsp.data.schema import OTHER, Feature, Profile, is_negative
@@ -45,7 +45,7 @@ class Screened(NamedTuple):
 
     fitted: Table
     held_out: Table
-    doubts: list[Doubt]  # what the site did by itself, of which the analyst must be told
+    notes: list[Note]  # what the site did by itself, of which the analyst must be told
 
 
 class Screen:
@@ -60,7 +60,7 @@ class Screen:
         self._fitted = self._prepared(rows.fitted, rows.fitted)
         self._held_out = self._prepared(rows.held_out, rows.fitted)
         self._merged = [
-            Doubt("merged", column.name)
+            Note("merged", column.name)
             for column in (*rows.fitted.columns, rows.fitted.group)
             if self._is_alone and column and self._has_rare_words(column)
         ]
@@ -110,15 +110,15 @@ class Screen:
         if len(screening.keys) != screening.sets:
             raise ProtocolError("sent a screening that is not settled")
         cells = TableCells(self._fitted, self._held_out, self._marks, screening)
-        kept, doubts = self._kept(cells, screening)
+        kept, notes = self._kept(cells, screening)
         if self._sets is not None:
             self._sets.remember(kept, screening)
         fitted, held_out = map(np.flatnonzero, np.split(kept, [self._fitted.count]))
-        return Screened(cells.fitted.take(fitted), cells.held_out.take(held_out), doubts)
+        return Screened(cells.fitted.take(fitted), cells.held_out.take(held_out), notes)
 
     def last_profile(self, profile: Profile, screened: Screened, screening: Screening) -> Profile:
         """That of the screened rows. It lists all agreed words, whichever of them the site has."""
-        done = tuple(f"{doubt.kind} {doubt.column}" for doubt in screened.doubts)
+        done = tuple(note.packed() for note in screened.notes)
         told = replace(self._with_rules(profile), held_back=done)
         if not profile.target:
             return told
@@ -177,24 +177,24 @@ class Screen:
 
     # Rows
 
-    def _kept(self, cells: TableCells, screening: Screening) -> tuple[Rows, list[Doubt]]:
+    def _kept(self, cells: TableCells, screening: Screening) -> tuple[Rows, list[Note]]:
         """The rows that the screening leaves, and at a site that stands alone its own counts."""
         kept = self._left_by(cells, screening)
-        doubts = list(self._merged)
+        notes = list(self._merged)
         while self._is_alone:
             counts = screening.layout.unpack(self._counts(cells, kept, screening))
             counts["earlier_totals"][:] = 0  # other sites' rows cannot hide this one's
             if self._lacks_outcomes(screening, counts):
-                return np.zeros_like(kept), [Doubt("absent")]
+                return np.zeros_like(kept), [Note("absent")]
             if (tighter := tightened(screening, counts, self._least)) is None:
                 require_spread(self._parts.computed, counts, self._least)
                 break
             newly = set(tighter.withheld).difference(screening.withheld)
-            doubts += [Doubt("withheld", name) for name in screening.names_behind(sorted(newly))]
-            doubts += [] if newly else [Doubt("thinned")]
+            notes += [Note("withheld", name) for name in screening.names_behind(sorted(newly))]
+            notes += [] if newly else [Note("thinned")]
             screening = tighter
             kept = self._left_by(cells, screening)
-        return kept, list(dict.fromkeys(doubts))
+        return kept, list(dict.fromkeys(notes))
 
     def _left_by(self, cells: TableCells, screening: Screening) -> Rows:
         if self._sets is None:
