@@ -1,8 +1,7 @@
-"""The warnings that real tables get as they are, and how often a planted mistake is found."""
+"""Which real tables are stopped as they are, and how often a planted change of unit is found."""
 
 import argparse
 import logging
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,70 +9,91 @@ import pandas as pd
 
 from fedsp.client.work import Work
 from fedsp.data.frames import Frame
+from fedsp.errors import InputError
 from fedsp.job.parse import load_job
 from fedsp.problems.base import Source
+from fedsp.problems.tables.site_data import review_together
 from measure import print_table
-from tables import adult_frames, heart_frames
+from site_tables import TABLES, by_site, from_r
+from tables import adult_frames
 
 Sites = dict[str, Any]
 
 
-def cases(data: Path) -> Iterator[tuple[str, Sites, dict[str, Any]]]:
-    def by(frame: pd.DataFrame, column: str) -> Sites:
-        return {str(name): rows.drop(columns=column) for name, rows in frame.groupby(column)}
+def adult(data: Path) -> tuple[Sites, dict[str, Any]]:
+    frame = adult_frames(data)[0]
+    return by_site(frame, frame.columns[1], 100), {}
 
-    wines = {c: pd.read_csv(data / f"winequality-{c}.csv", sep=";") for c in ("red", "white")}
-    yield "wine", wines, {}
-    heart = dict(zip("abcd", heart_frames(data), strict=True))
-    yield "heart", heart, {}
-    housing = pd.read_csv(data / "housing.csv")
-    yield "housing", by(housing, "ocean_proximity"), {}
-    adult, test = adult_frames(data)
-    yield "Adult, and its test rows", {"train": adult, "test": test}, {}
-    yield "Adult by work", by(adult, adult.columns[1]), {"target": "hours"}
-    stroke = pd.read_csv(data / "ist.csv")
-    yield "stroke by country", by(stroke, "COUNTRY"), {"drop": ["HOSPNUM"], "target": "DIED"}
-    yield "stroke by hospital", by(stroke, "HOSPNUM"), {"drop": ["COUNTRY"], "target": "DIED"}
+
+def tumours(data: Path) -> tuple[Sites, dict[str, Any]]:
     split = pd.read_csv(data / "tcga-brca/train_test_split.csv")
-    tumours = pd.read_csv(data / "tcga-brca/brca.csv").merge(split[["pid", "fold2"]])
-    yield "TCGA", by(tumours.assign(fold2=tumours.fold2.str[-1]), "fold2"), {"drop": ["pid"]}
+    frame = pd.read_csv(data / "tcga-brca/brca.csv").merge(split[["pid", "fold2"]])
+    sites = by_site(frame.assign(fold2=frame.fold2.str[-1]), "fold2")
+    return sites, {"drop": ["pid"], "target": "T", "event": "E"}
 
 
-def warnings(sites: Sites, data: dict[str, Any]) -> tuple[str, ...]:
-    job = {"problem": "robust-least-squares", "sites": len(sites)}
-    terms = load_job(job | {"data": data | {"missing": "mean"}}).terms
-    profiles = {
-        name: Work(terms, Source(Frame(rows, name)), 0, {}).data.profile
-        for name, rows in sites.items()
-    }
-    return terms.problem.agree(profiles, terms.data).warnings
+MORE = {
+    "Adult, by kind of work": adult,
+    "breast cancers": tumours,
+    "wages": from_r("AER", "CPS1988", "region", "wage ~ . - rownames"),
+    "penguins": from_r("palmerpenguins", "penguins", "island", "body_mass_g ~ . - rownames"),
+    "plebiscite": from_r("carData", "Chile", "region", "vote ~ . - rownames"),
+    "hospital stays": from_r("COUNT", "medpar", "provnum", "los ~ hmo + white + age80 + C(type)"),
+    "class sizes": from_r("Ecdat", "Star", "schidkn", "tmathssk ~ . - rownames"),
+    "school districts": from_r(
+        "Ecdat", "Caschool", "county", "testscr ~ str + avginc + elpct + mealpct + expnstu"
+    ),
+}
 
 
-def planted(sites: Sites, data: dict[str, Any], factor: float) -> str:
-    """Each column of measurements in turn, multiplied at the second largest site."""
+def stop(sites: Sites, data: dict[str, Any]) -> str:
+    """The message with which the job would stop, if any."""
+    job = {"problem": "regression", "sites": len(sites), "data": data | {"missing": "mean"}}
+    terms = load_job(job).terms
+    try:
+        tables = {n: Work(terms, Source(Frame(rows, n)), 0, {}).data for n, rows in sites.items()}
+        for table in tables.values():
+            table.require_no_doubts()
+        schema = terms.problem.agree({n: t.profile for n, t in tables.items()}, terms.data)
+        review_together(list(tables.values()), schema)
+    except InputError as error:
+        return str(error)
+    return ""
+
+
+def planted(sites: Sites, data: dict[str, Any], factor: float) -> tuple[int, int]:
+    """Each fitted column of measurements in turn, multiplied at the second largest site."""
     largest = sorted(sites, key=lambda name: -len(sites[name]))[:6]
-    few, site = {name: sites[name][:2000] for name in largest}, largest[1]
-    numeric = few[site].select_dtypes("number").drop(columns=data.get("drop", []), errors="ignore")
-    columns = [name for name in numeric if numeric[name].nunique() > 10]
-    found = 0
-    for name in columns:
-        changed = few | {site: few[site].assign(**{name: few[site][name] * factor})}
-        found += any(f"{name!r} is typically" in text for text in warnings(changed, data))
-    return f"{found} of {len(columns)}"
+    few = {name: sites[name][:2000] for name in largest}
+    rows = few[largest[1]]
+    formula = data.get("formula", "~ .")
+    columns = [
+        name
+        for name in rows.select_dtypes("number")
+        if rows[name].nunique() > 10
+        and name != "rownames"
+        and (name in formula or "~ ." in formula)
+    ]
+    stops = (stop(few | {largest[1]: rows.assign(**{c: rows[c] * factor})}, data) for c in columns)
+    found = [
+        f"{c!r} may be in another unit" in text for c, text in zip(columns, stops, strict=True)
+    ]
+    return sum(found), len(found)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True)
+    folder = parser.parse_args().data
     logging.getLogger("fedsp").setLevel(logging.ERROR)
-    rows = []
-    for name, sites, data in cases(parser.parse_args().data):
-        found = warnings(sites, data)
-        print(*(f"{name}: {text}\n" for text in found), sep="", end="")
-        rows.append(
-            [name, len(sites), len(found), *(planted(sites, data, f) for f in (2.2, 10, 88))]
-        )
-    print_table(["Table", "Sites", "Warnings", "Found at ×2.2", "×10", "×88"], rows)
+    lines = []
+    for name, table in (TABLES | MORE).items():
+        sites, data = table(folder)
+        if message := stop(sites, data):
+            print(f"{name}: {message[:500]}")
+        found = ("{} of {}".format(*planted(sites, data, factor)) for factor in (2.2, 10, 88))
+        lines.append([name, len(sites), "yes" if message else "", *found])
+    print_table(["Table", "Sites", "Stopped", "Found at ×2.2", "×10", "×88"], lines)
 
 
 if __name__ == "__main__":

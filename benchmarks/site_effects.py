@@ -44,7 +44,7 @@ def cross_validated(fitted, tests, target):
 
 def measure(sites, keys, seeds, with_sklearn):
     job = {"problem": "regression", "sites": list(sites), "data": keys | {"missing": "mean"}}
-    losses, counts, gains = [], [], []
+    losses, counts, by_site = [], [], []
     for seed in range(seeds):
         fitted, tests = split(sites, seed)
         figures = (result := fedsp.run(job, fitted, test=tests)).evaluation
@@ -52,7 +52,9 @@ def measure(sites, keys, seeds, with_sklearn):
         if with_sklearn and "target" in keys:
             losses[-1] += cross_validated(fitted, tests, keys["target"])
         counts.append(rounds(result))
-        gains.append([each["gain"] or 0 for each in figures["alone"]["sites"].values()])
+        by_site.append(
+            [[e["loss"] or 0 for e in figures[m]["sites"].values()] for m in ("answer", "alone")]
+        )
     if len(sites) > 2:
         counts.append(rounds(fedsp.run(job | {"secure_aggregation": True}, fitted)))
     others = [
@@ -62,8 +64,10 @@ def measure(sites, keys, seeds, with_sklearn):
     answer, *rivals = np.mean(losses, axis=0)
     changes = " | ".join(f"{answer / rival - 1:+.2%}" for rival in rivals)
     used = f"{np.median(counts):g}, {max(counts)}"
-    gaining = np.sum(np.mean(gains, axis=0) > 0)
-    return f"{changes} | {gaining} of {len(sites)} | {used} | {max(others)}"
+    ours, alone = np.mean(by_site, axis=0)
+    worst = np.max(ours[alone > 0] / alone[alone > 0]) - 1
+    gaining = f"{np.sum(ours < alone)} of {len(sites)}"
+    return f"{changes} | {gaining} | {worst:+.1%} | {used} | {max(others)}"
 
 
 def main():
@@ -76,7 +80,7 @@ def main():
     logging.getLogger("fedsp").setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module="sklearn")
     more = " | scikit-learn's alone | pooled" if arguments.cross_validated else ""
-    print(f"Table | against alone | pooled{more} | sites that gain | rounds | without partial")
+    print(f"Table | against alone | pooled{more} | gain | worst site | rounds | without partial")
     for name in arguments.only:
         sites, keys = TABLES[name](arguments.data)
         print(

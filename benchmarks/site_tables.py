@@ -23,7 +23,7 @@ def heart(data: Path):
     for path in sorted(data.glob("heart/processed.*.data")):
         frame = pd.read_csv(path, names=HEART.split(), na_values="?")
         sites[path.name.split(".")[1]] = frame.assign(ill=1 * (frame.ill > 0))
-    return sites, {"target": "ill"}
+    return sites, {"target": "ill", "missing_values": {"cholesterol": [0]}}
 
 
 def wine(data: Path):
@@ -89,6 +89,12 @@ TABLES = {
     "radon": from_r("HLMdiag", "radon", "county", "log.radon ~ basement"),
     "world values": from_r(
         "carData", "WVS", "country", "poverty ~ religion + degree + age + gender"
+    ),
+    "house prices": from_r(
+        "openintro",
+        "ames",
+        "Neighborhood",
+        "price ~ area + Overall.Qual + Overall.Cond + Year.Built + Lot.Area + Full.Bath",
     ),
 }
 

@@ -114,6 +114,8 @@ def _built_in(problem, inputs, **keys):
 
 
 def _table(target="ill", name="worst-site", keys=(), **settings):
+    if name == "worst-site":
+        settings = {"l2": 0.01} | settings
     job = {"data": {"holdout": 0.3}, **dict(keys)}
     return _built_in({"name": name, **settings}, partial(tables, target), **job)
 

@@ -67,6 +67,7 @@ class MockServer:
                 terms.problem, terms.data, {"site": profile}, self._count, self._settle
             )
             profile, screening = decided.profiles["site"], decided.screening.text()
+        profile = replace(profile, checksums=())  # it stands in for all sites
         schema = terms.problem.agree(dict.fromkeys(self.job.roster, profile), terms.data)
         schema = replace(schema, screening=screening)
         self.size = self.job.space(schema).size

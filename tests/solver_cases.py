@@ -157,6 +157,7 @@ def table(random, way, rounds):
     if way.endswith("far"):
         problem["fairness"] = float(random.choice([0, 0.5, 1]))
     job = {"problem": problem, "sites": len(frames), "secure_aggregation": "masked" in way}
+    job["data"] = {"confirm": list("abcy")}
     if way.endswith("far"):
         job["start"] = {"x": float(random.choice([-8, 3, 30]))}
     result = fedsp.run(job | {"stop": {"max_rounds": rounds}}, frames)

@@ -132,6 +132,8 @@ def test_the_four_heart_hospitals():
     files = [real_data(f"heart/processed.{name}.data") for name in names]
     result = fedsp.run(ROOT / "examples/heart.yaml", files, out="out", overrides=STANDARDISED)
     tables = [np.genfromtxt(file, delimiter=",") for file in files]
+    for table in tables:
+        table[table[:, 4] == 0, 4] = np.nan
     everyone = np.vstack(tables)[:, :-1]
     means = np.nanmean(everyone, axis=0)
     deviations = np.nan_to_num(everyone - means).std(axis=0)
@@ -222,20 +224,22 @@ def test_letters_that_only_resemble_answers_stay_apart():
     assert schema.features[0].levels == ("F", "M", "N")
 
 
-def test_sites_that_share_no_category_get_a_warning(caplog):
-    agreed("sex,ward,y\nm,a,0\nf,b,1\n", "sex,ward,y\nmale,b,0\nfemale,c,1\n")
-    assert "north and south share no category in column 'sex'" in caplog.text
-    assert "ward" not in caplog.text
+def test_sites_that_share_no_category(caplog):
+    with pytest.raises(InputError, match="north and south: column 'sex' has no category in common"):
+        agreed("sex,ward,y\nm,a,0\nf,b,1\n", "sex,ward,y\nmale,b,0\nfemale,c,1\n")
+    agreed("ward,y\na,0\nb,1\n", "ward,y\nc,0\nd,1\ne,1\n")
+    assert "north and south share no category in column 'ward'" in caplog.text
 
 
 @pytest.mark.parametrize("labels", [("no", "never", "often"), ("0", "9", "4")])
-def test_several_negative_labels(labels, caplog):
+def test_several_negative_labels(labels):
     def fit(first, second, positive, negative):
         texts = f"a,y\n1,{first}\n3,{positive}\n", f"a,y\n-1,{second}\n0,{positive}\n2,{positive}\n"
         return flat(solve(*texts, problem="auc", negative=negative))
 
-    np.testing.assert_array_equal(fit(*labels, [*labels[:2], "77"]), fit("0", "0", "1", None))
-    assert "no site has the label '77'" in caplog.text
+    np.testing.assert_array_equal(fit(*labels, labels[:2]), fit("0", "0", "1", None))
+    with pytest.raises(InputError, match=r"lacks a label of data.negative \('77'\)"):
+        fit(*labels, [*labels[:2], "77"])
 
 
 def test_one_negative_label_is_described_as_text():

@@ -143,12 +143,14 @@ def test_users_names_stay_text(processes):
     assert list(json.loads(Path("out/result.json").read_text())["site_losses"]) == NAMES
 
 
-def test_an_unfinished_demo_is_kept_and_its_model_comes_with_a_warning():
+def test_an_unfinished_demo_is_kept_and_its_model_needs_force():
     command("demo", "hospitals", "--out", "out", "--in-process", "--set", "stop.max_rounds=2")
     before = files_in("out")
     assert command("demo", "cournot", "--out", "out")[0] == 2 and files_in("out") == before
-    code, output = command("predict", "out", "--data", "out/input/west.csv", "--out", "no/such.csv")
-    assert code == 2 and "did not converge" in output and "check the path" in output
+    predict = "predict", "out", "--data", "out/input/west.csv"
+    code, output = command(*predict)
+    assert code == 2 and "did not finish" in output and command(*predict, "--force")[0] == 0
+    assert "check the path" in command(*predict, "--force", "--out", "no/such.csv")[1]
 
 
 def hospitals():
@@ -167,11 +169,13 @@ def test_check_holds_out_the_rows_of_the_site_that_the_file_is_named_after():
     assert "if this is the site west" in command(*check, "--name", "west")[1]
 
 
-def test_files_out_of_order_get_a_warning():
+def test_files_go_to_the_sites_that_they_are_named_after():
     north, south, *others = hospitals()
     run = "run", "job.yaml", "--in-process", "--fresh", "--out", "out", "--data"
-    assert "goes to the site" not in command(*run, north, south, *others)[1]
-    assert "south.csv goes to the site north" in command(*run, south, north, *others)[1]
+    command(*run, north, south, *others)
+    in_order = summary()["cohort"]["sites"]
+    assert command(*run, *others, south, north)[0] == 0
+    assert summary()["cohort"]["sites"] == in_order and in_order["north"] != in_order["south"]
 
 
 def test_the_terminal_gives_the_gain_and_the_shared_model_is_named_as_such():

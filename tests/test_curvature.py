@@ -31,7 +31,7 @@ def heart():
     means = np.nanmean(np.vstack(tables), axis=0)
     tables = [np.where(np.isnan(t), means, t) for t in tables]
     tables = [(t[:, :-1], np.where(t[:, -1] > 0, 1, -1)) for t in tables]
-    return files, tables, "logistic", {"negative": 0, "missing": "mean"}
+    return files, tables, "logistic", {"negative": 0, "missing": "mean", "confirm": ["5"]}
 
 
 def wine():
@@ -53,7 +53,11 @@ def housing():
 @pytest.mark.parametrize("data_set", [heart, wine, housing])
 def test_worst_site_on_raw_columns(data_set, masked, target):
     files, tables, loss, data = data_set()
-    job = {"problem": {"name": "worst-site", "loss": loss}, "sites": len(files), "data": data}
+    job = {
+        "problem": {"name": "worst-site", "loss": loss, "l2": 0.01},
+        "sites": len(files),
+        "data": data,
+    }
     result = run(job | {"secure_aggregation": masked, "server_is_site": not masked}, *files)
     assert total_rounds(result) <= target
     reached, least = pooled.worst_site_bounds(tables, 0.01, loss, **result.solution)
@@ -76,7 +80,8 @@ def test_a_columns_unit_does_not_change_an_unregularised_fit(seed, loss, exponen
     def fit(units):
         files = [save_table(f"{k}.csv", tables[k] * units, targets[k]) for k in range(3)]
         problem = {"name": "worst-site", "loss": loss, "l2": 0}
-        result = run({"problem": problem, "sites": 3, "secure_aggregation": masked}, *files)
+        job = {"problem": problem, "sites": 3, "secure_aggregation": masked}
+        result = run(job | {"data": {"confirm": ["target"]}}, *files)  # one site's may be noise
         assert total_rounds(result) <= (80 if masked else 12)
         return result.solution["x"] * np.append(units, 1)
 
@@ -223,10 +228,9 @@ def test_masks_hide_each_sites_gradient(monkeypatch):
     ]
     job = {"problem": "worst-site", "sites": 3, "server_is_site": False, "secure_aggregation": True}
     assert run(job, *files).parameters["curvature_rounds"]
-    first = tap.tasks[0][1]
-    assert first.task.summarise.scales
-    assert all(f.task.quadratics.blended for _, f, _, _ in tap.tasks if f.id != first.id)
-    assert {f.sizes[0] for _, f, _, _ in tap.replies if f.id != first.id} == {3 * (3 + 5 + 15)}
+    scales = {f.id for _, f, _, _ in tap.tasks if f.task.summarise.scales}
+    assert all(f.task.quadratics.blended for _, f, _, _ in tap.tasks if f.id not in scales)
+    assert {f.sizes[0] for _, f, _, _ in tap.replies if f.id not in scales} == {3 * (3 + 5 + 15)}
 
 
 def test_masks_hide_a_column_that_only_one_custom_oracle_fills():

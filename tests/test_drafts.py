@@ -78,7 +78,7 @@ def test_names_and_labels_stay_text(name):
 
 
 def test_a_draft_for_several_files_keeps_what_they_share():
-    common = {"a": cycle(1, 2, 4), "y": cycle(0, 1)}
+    common = {"a": cycle(1, 2.5, 4), "y": cycle(0, 1)}
     files = write(common, "north.csv"), write({"extra": cycle(3, 4)} | common, "south.csv")
     assert drafted(*files).roster == ("north", "south")
     assert fitted_names(*files) == ["a", "(intercept)"]

@@ -229,9 +229,7 @@ def test_an_agent_is_alone_on_an_entry_only_by_its_consent():
         FedspError, match=r"site-1: no other agent uses .*'line'.*public=\['line'\]"
     ):
         serve(job, list(agents()), "refused")
-    assert not Path("refused/checkpoints").exists() or not any(
-        Path("refused/checkpoints").iterdir()
-    )
+    assert [int(path.stem) for path in Path("refused/checkpoints").iterdir()] == [0]
     assert serve(job, list(agents(public=["line"]))).status == "converged"
     own = [source.oracle for source in agents()]
     assert fedsp.run(job | {"sites": 3}, oracle=own).status == "converged"

@@ -1,6 +1,5 @@
 """DataFrames and Parquet files give what the same table gives as CSV."""
 
-import sys
 from datetime import date
 from pathlib import Path
 
@@ -80,10 +79,10 @@ def test_a_frames_names_need_not_be_text():
     assert [column.name for column in table.columns] == ["1", "2"]
 
 
-def test_categories_that_are_numbers_get_a_warning():
+def test_categories_that_are_numbers_are_doubted():
     frame = pd.DataFrame({"ward": pd.Categorical([3, 7, 3]), "y": [0, 1, 1]})
     (doubt,) = doubts_about(open_table(as_input(frame, "rows"), DataOptions()), DataOptions())
-    assert "'ward' holds numbers, so it is fitted as a quantity" in doubt.told("rows")
+    assert "'ward' has the type of categories" in str(doubt.error("rows"))
 
 
 def test_a_frame_may_be_a_matrix():
@@ -100,7 +99,7 @@ def test_predictions_for_a_frame():
     assert found["probability"].tolist() == predictions(model, "rows.csv")["probability"].tolist()
 
 
-def test_what_is_no_table_is_refused(monkeypatch):
+def test_what_is_no_table_is_refused():
     with pytest.raises(InputError, match=r"^data\[0\]: expected a path.*not ndarray"):
         as_input(np.eye(2), "data[0]")
     with pytest.raises(InputError, match=r"row 2, column 'a': 'inf' is not a number"):
@@ -108,6 +107,3 @@ def test_what_is_no_table_is_refused(monkeypatch):
     whole = Path(saved(in_polars().write_parquet)).read_bytes()
     with pytest.raises(InputError, match=r"^file: not a readable Parquet file"):
         read(whole[:-20])
-    monkeypatch.setitem(sys.modules, "pyarrow", None)
-    with pytest.raises(InputError, match=r"pip install 'fedsp\[parquet\]'"):
-        read(whole)

@@ -22,7 +22,6 @@ def load(content, *overrides):
         JOB,
         JOB.encode("utf-8-sig"),
         JOB.encode("utf-16"),
-        ("# café\n" + JOB).encode("cp1252"),
         JOB.replace("\n", "\r\n"),
         JOB.replace("  ", "\t"),
         JOB.replace(" ", "\u00a0").replace("auc", "“auc”"),

@@ -183,11 +183,13 @@ def test_a_network_takes_an_oracle_and_a_market_carries_its_prices():
 
 
 def test_the_extras_that_a_job_needs_are_named():
-    Path("rows").write_bytes(b"PAR1\0"), Path("rows.csv").write_text("PAR1,b\n")
+    Path("rows.sav").touch(), Path("rows.csv").touch()
     assert extras("auc", {}, ["rows.csv"]) == []
-    assert extras("network", {"privacy": {}}, ["far.parquet"]) == ["torch", "privacy", "parquet"]
-    said = provision({"problem": "auc", "sites": 2}, "--data", "rows", "rows.csv", "--image", "a b")
-    assert "--build-arg EXTRAS=parquet -t 'a b' ." in said
+    assert extras("network", {"privacy": {}}, ["far.dta"]) == ["torch", "privacy", "readstat"]
+    said = provision(
+        {"problem": "auc", "sites": 2}, "--data", "rows.sav", "rows.csv", "--image", "a b"
+    )
+    assert "--build-arg EXTRAS=readstat -t 'a b' ." in said
 
 
 def test_names_stay_text_and_each_client_mounts_only_its_own():

@@ -1,19 +1,21 @@
-"""Files that can pass for honest ones get a warning, and its key gives the right fit."""
+"""Files that can pass for honest ones stop the job, and the key it names gives the right fit."""
 
-import logging
+import re
 from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from sklearn.linear_model import LogisticRegression
 
 import fedsp
 from fedsp.client.work import Work
 from fedsp.data.names import usual_negative
 from fedsp.job.parse import load_job, reader_settings
 from fedsp.problems.base import Source
-from support import Wiretap, command, real_data, run, summary, write_job
+from owners import serve
+from support import command, real_data, run, summary, write_job
 
 PLAIN = {"name": "worst-site", "loss": "squared", "fairness": 0, "l2": 0}
 
@@ -42,6 +44,12 @@ def slopes(files, **data):
     return {name: each["estimate"] for name, each in result.coefficients.items()}, result.warnings
 
 
+def stop(keys, files):
+    with pytest.raises(fedsp.InputError) as raised:
+        run(keys, *files)
+    return str(raised.value)
+
+
 def least_squares(*frames):
     rows = pd.concat(frames)
     design = pd.get_dummies(rows.drop(columns="y"), drop_first=True).assign(one=1).astype(float)
@@ -58,6 +66,7 @@ SPOILT = {
     "some zeros": (lambda f: f.assign(weight=f.weight * f.sex), "weight", "data.missing_values"),
     "999": (lambda f: f.assign(age=f.age.mask(f.index < 2, 999)), "age", "data.missing_values"),
     "-9": (lambda f: f.assign(age=f.age.mask(f.index < 2, -9)), "age", "data.missing_values"),
+    "99": (lambda f: f.assign(age=f.age.mask(f.index < 20, 99)), "age", "data.missing_values"),
     "9": (lambda f: f.assign(sex=f.sex.mask(f.index < 4, 9)), "sex", "data.missing_values"),
     "None": (lambda f: f.assign(falls=f.falls.astype(str).replace("0", "None")), "falls", "recode"),
     "pasted twice": (lambda f: pd.concat([f, f]), "copies", "data.repeated_rows"),
@@ -69,10 +78,12 @@ def test_the_site_the_column_and_the_key_are_named(name):
     spoil, column, key = SPOILT[name]
     files = saved(ward(0), spoil(ward(1)), ward(2))
     keys = job(3, missing="mean")
-    (warning,) = run(keys, *files).warnings
-    assert warning.count("site-2") == 1 and column in warning and key in warning
+    message = stop(keys, files)
+    assert message.count("site-2") == 1 and column in message and key in message
+    if name != "pasted twice":
+        assert not run(job(3, missing="mean", confirm=[column]), *files).warnings
     code, printed = command("check", write_job(keys), "--data", *files)
-    assert code == 0 and "files agree" not in printed
+    assert code == 2 and "files agree" not in printed
     assert any(all(w in line for w in ("b.csv", column, key)) for line in printed.splitlines())
 
 
@@ -83,34 +94,131 @@ def test_every_problem_reports_them(problem):
     ]
     files = saved(frames[0], SPOILT["grams"][0](frames[1]))
     keys = write_job(job(2, problem, standardize=True))
-    printed = command("run", keys, "--in-process", "--data", *files, "--out", "out")[1]
-    (warning,) = summary()["warnings"]
-    assert warning in printed and "is typically" in Path("out/report.html").read_text()
+    code, printed = command("run", keys, "--in-process", "--data", *files, "--out", "out")
+    assert code == 2 and "'weight' may be in another unit" in printed
 
 
 @pytest.mark.parametrize("name", ["pounds", "codes", "zeros", "999"])
-def test_under_masks_only_the_site_is_told(name, caplog, monkeypatch):
+def test_under_masks_the_analyst_learns_the_column_and_no_value(name):
     spoil, column, key = SPOILT[name]
-    tap, files = Wiretap(monkeypatch), saved(ward(0), ward(1), spoil(ward(2)))
-    result = run(job(3, masks=True), *files, out="out")
-    (warning,) = [r.message for r in caplog.records if r.levelno == logging.WARNING]
-    assert warning.startswith("c.csv") and column in warning and key in warning
-    assert not result.warnings and summary("out/sites/site-3")["warnings"] == [warning]
-    profiles = [frame.profile for _, frame, *_ in tap.up if frame.HasField("profile")]
-    assert profiles and not any(p.scales or p.doubts for p in profiles)
+    files = saved(ward(0), ward(1), spoil(ward(2)))
+    with pytest.raises(fedsp.InputError, match=rf"site-3: c.csv: column '{column}'.*{key}") as told:
+        serve({"problem": "regression"}, files)
+    assert not re.search(r"\d\d|/", str(told.value))
 
 
-def test_no_site_is_told_the_figures_of_another(monkeypatch):
-    tap = Wiretap(monkeypatch)
-    assert run(job(), *saved(ward(0), SPOILT["grams"][0](ward(1)))).warnings
-    assert not any("typically" in str(frame) for _, frame, *_ in tap.down)
+@pytest.mark.parametrize("less", [0, 3])
+def test_one_file_at_two_sites(less):
+    files = saved(ward(0), ward(1), ward(0)[::-1][less:])
+    assert stop(job(3, holdout=0.2), files).startswith("site-1 and site-3 hold the same rows")
+    assert "a.csv is given to 2 sites" in stop(job(), ["a.csv", "./a.csv"])
+    assert run(job(3, repeated_rows="keep"), *files).status == "converged"
 
 
-@pytest.mark.parametrize("masks", [False, True])
-def test_one_file_at_two_sites(masks):
-    files = saved(ward(0), ward(1), ward(0)[::-1])
-    (warning,) = run(job(3, masks=masks, holdout=0.2), *files).warnings
-    assert warning.startswith("site-1, site-3 hold the same rows")
+def test_two_sites_of_four_in_another_unit():
+    frames = [ward(0), ward(1), *(SPOILT["pounds"][0](ward(k)) for k in (2, 3))]
+    assert "'weight' may be in another unit" in stop(job(4), saved(*frames))
+
+
+def in_pounds_at_the_second():
+    files = saved(ward(0), SPOILT["pounds"][0](ward(1)))
+    keys = job(problem={"name": "regression", "site_effects": "none"})
+    return keys | {"read": {"site-2": {"scale": {"weight": 1 / 2.2046}}}}, files
+
+
+@pytest.mark.parametrize("where", [["--in-process"], pytest.param([], marks=pytest.mark.slow)])
+def test_one_site_has_keys_of_its_own_and_its_model_remembers_them(where):
+    keys, files = in_pounds_at_the_second()
+    assert command("run", write_job(keys), *where, "--data", *files, "--out", "out")[0] == 0
+    right = least_squares(ward(0), ward(1))
+    assert summary()["coefficients"]["weight"]["estimate"] == pytest.approx(right["weight"])
+    expected = ward(1).drop(columns="y").assign(one=1) @ pd.Series(right)
+    np.testing.assert_allclose(fedsp.predict("out/sites/site-2", "b.csv")["prediction"], expected)
+
+
+def test_predict_refuses_a_column_far_outside_what_was_fitted():
+    result = run(job(), *saved(ward(0), ward(1)))
+    for name in ("pounds", "grams", "codes"):
+        spoil, column, _ = SPOILT[name]
+        with pytest.raises(fedsp.InputError, match=f"column '{column}'.*--force"):
+            fedsp.predict(result, spoil(ward(2)))
+        assert len(fedsp.predict(result, spoil(ward(2)), force=True)["prediction"]) == 120
+    assert len(fedsp.predict(result, ward(2)[:1].assign(weight=170))["prediction"]) == 1
+    with pytest.raises(fedsp.InputError, match="typically 78,000"):
+        fedsp.predict(result, ward(2)[:1].assign(weight=78_000))
+
+
+def trial(seed, dead="Dead", codes=(0, 1)):
+    frame = ward(seed).rename(columns={"y": "days"})
+    is_event = np.random.default_rng(seed + 9).random(120) < 0.4
+    return frame.assign(
+        state=np.where(is_event, dead, "Alive"), status=np.where(is_event, *codes[::-1])
+    )
+
+
+@pytest.mark.parametrize(
+    ("data", "other", "message"),
+    [
+        ({"event": "status == 1"}, {"codes": (1, 2)}, "'status' is coded unlike"),
+        ({"event": "state == 'Dead'"}, {"dead": "D"}, "'state' lacks a word.*'D' for 'Dead'"),
+        ({"event": "state == 'Dead'"}, {"dead": "Tot"}, "'state' lacks a word"),
+        ({"filter": "status == 1"}, {"codes": (1, 2)}, "'status' is coded unlike"),
+        ({"filter": "state not in ['Alive'] or state != 'Moved'"}, {}, "every site.*'Moved'"),
+        ({"event": "CNSR", "rename": {"status": "CNSR"}}, {}, "'CNSR' is called as if"),
+        ({"formula": "falls ~ age"}, {}, "'falls' is the target, and holds a few codes"),
+        ({"formula": "age ~ sex + offset(weight)"}, {}, "may hold counts"),
+        ({"formula": "days ~ .", "drop": ["wieght"]}, {}, "'weight' is nearly a name"),
+    ],
+)
+def test_an_analysis_that_means_something_else_at_a_site(data, other, message):
+    keys = job(problem="regression", **{"formula": "days ~ age"} | data)
+    assert re.search(message, stop(keys, saved(trial(0), trial(1, **other))))
+
+
+def test_a_site_whose_labels_are_noise_cannot_spoil_a_fair_model():
+    frames = [f.assign(y=f.y > 66) for f in (ward(k, 400) for k in range(3))]
+    frames[1]["y"] = np.random.default_rng(5).random(400) < 0.5
+    assert re.match(
+        "site-2: .*'y' is the target.*fairness", stop(job(3, "worst-site"), saved(*frames))
+    )
+    assert run(job(3, {"name": "worst-site", "fairness": 0}), *saved(*frames)).status == "converged"
+
+
+def test_the_usual_penalty_leaves_the_intercept_alone():
+    frames = [f.assign(y=f.y > 66) for f in map(ward, (0, 1))]
+    result = run(job(2, {"name": "worst-site", "fairness": 0}), *saved(*frames))
+    rows = pd.concat(frames)
+    theirs = LogisticRegression(C=100 / 240, tol=1e-12, solver="newton-cholesky")
+    theirs.fit(rows.drop(columns="y"), rows.y)
+    np.testing.assert_allclose(result.solution["x"], [*theirs.coef_[0], *theirs.intercept_], 1e-5)
+
+
+def test_an_unbounded_shift_is_refused():
+    assert "radius_y" in stop(job(2, "robust-regression"), saved(ward(0), ward(1)))
+
+
+def test_row_names_with_no_cell_in_the_header():
+    for k in (0, 1):
+        ward(k).set_axis(range(1, 121)).to_csv(f"{k}.txt", sep=" ", index_label=False)
+    right = least_squares(ward(0), ward(1))
+    assert slopes(["0.txt", "1.txt"])[0]["age"] == pytest.approx(right["age"])
+
+
+@pytest.mark.parametrize("size", [2, 3])
+def test_a_matrix_under_the_numbers_of_its_columns(size):
+    pd.DataFrame(np.eye(size) + 0.5).to_csv("m.csv", index=False)
+    assert "data.header" in stop(job(2, "matrix-game"), ["m.csv"])
+    result = run(job(2, "matrix-game", header=True), "m.csv")
+    np.testing.assert_allclose(result.solution["x"], 1 / size, atol=1e-5)
+
+
+def test_a_draft_takes_codes_as_categories_and_keeps_a_time_from_its_status():
+    frames = [trial(k).drop(columns="state").rename(columns={"days": "futime"}) for k in (0, 1)]
+    files = saved(*(f.assign(arm=np.where(f.index % 9, 1 + f.index % 2, np.nan)) for f in frames))
+    command("init", "draft.yaml", "--target", "status", "--data", *files)
+    result = run("draft.yaml", *files)
+    names = "age sex weight falls=1 falls=2 falls=3 arm=2.0 arm=unknown (intercept)"
+    assert sorted(result.coefficients) == sorted(names.split())
 
 
 def test_a_site_converts_its_unit():
@@ -139,7 +247,7 @@ def test_codes_stay_apart(codes, key):
     frames = [with_codes(codes, seed) for seed in (0, 1)]
     files = saved(*frames)
     if key == "verbatim":
-        assert "data.verbatim" in slopes(files, target="y")[1][0]
+        assert "data.verbatim" in stop(job(target="y"), files)
     result = run(job(target="y", **{key: ["dx"]}), *files)
     new = frames[0][:1].loc[[0, 0]].assign(dx=codes)
     low, high = fedsp.predict(result, new)["prediction"]
@@ -151,8 +259,9 @@ def test_codes_stay_apart(codes, key):
 
 def test_codes_that_sites_export_otherwise_still_match():
     files = saved(with_codes(["01", "02"], 0), with_codes(["1.0", "2.0"], 1))
-    found, (warning,) = slopes(files, target="y", categorical=["dx"])
-    assert [name for name in found if "dx" in name] == ["dx=02"] and "verbatim" in warning
+    assert "verbatim" in stop(job(target="y", categorical=["dx"]), files)
+    found, _ = slopes(files, target="y", categorical=["dx"], confirm=["dx"])
+    assert [name for name in found if "dx" in name] == ["dx=02"]
     words = [with_codes(["Male", "FEMALE", "male", "y"], seed) for seed in (0, 1)]
     assert not slopes(saved(*words), target="y")[1]
 
@@ -174,7 +283,7 @@ def test_hidden_rows():
     assert (
         "(7 rows); set data.hidden_rows" in command("check", write_job(job()), "--data", *files)[1]
     )
-    assert len(slopes(files)[1]) == 1
+    assert "hidden" in stop(job(), files)
     for choice, rows in (("drop", frame[7:]), ("keep", frame)):
         found, warnings = slopes(files, hidden_rows=choice)
         assert found["age"] == pytest.approx(least_squares(ward(0), rows)["age"]) and not warnings
@@ -184,7 +293,7 @@ def test_several_rows_of_one_patient():
     first = ward(1).assign(**{"Patient ID": [f"P{k}" for k in range(120)]})
     files = saved(ward(0), pd.concat([first, first.assign(age=first.age + 1)[:40]]))
     data = {"target": "y", "drop": ["patient_id"]}
-    assert "'Patient ID' names the same subject" in slopes(files, **data)[1][0]
+    assert "'Patient ID' names the same subject" in stop(job(**data), files)
     found, warnings = slopes(files, repeated_rows="drop", **data)
     assert found["age"] == pytest.approx(least_squares(ward(0), ward(1))["age"]) and not warnings
 
@@ -196,13 +305,14 @@ def test_several_rows_of_one_patient():
 def test_the_predicted_class_is_named(negative, positive):
     frames = [f.assign(y=np.where(f.y > 66, positive, negative)) for f in map(ward, (0, 1))]
     assert usual_negative([positive, negative]) == usual_negative([negative, positive]) == negative
-    files, last = saved(*frames), max(negative, positive, key=str.lower)
+    files = saved(*frames)
     printed = command(
         "run", write_job(job(2, "auc")), "--in-process", "--data", *files, "--out", "o"
     )[1]
-    assert summary("o")["positive_class"] == last and f"are for the class {last!r}" in printed
-    assert ("set data.negative" in printed) == (last == negative)
-    assert run(job(2, "auc", negative=negative), *files).positive_class == positive
+    assert (
+        summary("o")["positive_class"] == positive and f"are for the class {positive!r}" in printed
+    )
+    assert run(job(2, "auc", negative=positive), *files).positive_class == negative
 
 
 def test_a_limit_of_measurement_is_recoded():
@@ -255,9 +365,9 @@ def test_names_that_differ_only_in_underscores():
 
 def test_a_recode_that_matches_nowhere():
     files = saved(ward(0), ward(1).assign(sex=lambda f: f.sex.map({0: "f", 1: "m"})))
-    recode = {"sex": {"f": 0, "m": 1, "x": ""}, "sx": {"f": 0}}
-    first, second = slopes(files, recode=recode)[1]
-    assert "'x' in a column 'sex'" in first and "'f' in a column 'sx'" in second
+    recode = {"sex": {"f": 0, "m": 1, "x": ""}}
+    assert "'x' in column 'sex'" in slopes(files, recode=recode)[1][0]
+    assert "'sx' holds none of the values" in stop(job(recode=recode | {"sx": {"f": 0}}), files)
 
 
 def test_a_start_goes_by_the_names_of_columns():

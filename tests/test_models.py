@@ -45,7 +45,11 @@ TESTS = [patients(4), patients(5, 200, 0.5), patients(6, 120, 1.5)]
 
 def job(masked=False, data=None, **problem):
     keys = {"secure_aggregation": masked, "server_is_site": not masked, "data": data or {}}
-    return {"problem": {"name": "worst-site", **problem}, "sites": ["a", "b", "c"], **keys}
+    return {
+        "problem": {"name": "worst-site", "l2": 0.01, **problem},
+        "sites": ["a", "b", "c"],
+        **keys,
+    }
 
 
 def design(frame, drop=()):
@@ -174,7 +178,9 @@ def test_held_out_figures_are_scikit_learns(loss):
 
 
 def test_regression_figures_and_a_fairness_that_buys_nothing():
-    result = fedsp.run(job(loss="squared"), [SITES[0]] * 3, test=TESTS, out="out")
+    result = fedsp.run(
+        job(data={"repeated_rows": "keep"}, loss="squared"), [SITES[0]] * 3, test=TESTS, out="out"
+    )
     guesses, truth = fedsp.predict(result, pd.concat(TESTS))["prediction"], pd.concat(TESTS).stay
     found = result.evaluation["answer"]["all"]
     assert found["rmse"] == pytest.approx(metrics.root_mean_squared_error(truth, guesses))
@@ -289,5 +295,5 @@ def test_adult_unedited():
     )
     assert total_rounds(result) <= 12 and result.objective == pytest.approx(0.4406820, abs=1e-6)
     assert result.evaluation["answer"]["all"]["rows"] == 16281
-    assert json.loads(Path("out/model.json").read_text())["format"] == 3
+    assert json.loads(Path("out/model.json").read_text())["format"] == 4
     assert len(fedsp.predict("out", real_data("adult/adult.test"))["prediction"]) == 16281

@@ -13,6 +13,7 @@ from fedsp.client.records import Records
 from fedsp.client.rules import Rules
 from fedsp.client.session import Session
 from fedsp.client.setup import SiteSetup
+from fedsp.client.work import Work
 from fedsp.data.frames import Frame
 from fedsp.job.parse import load_job
 from fedsp.methods.private.network import PrivateMinibatch
@@ -143,11 +144,10 @@ def test_one_trailing_comma_does_not_tip_the_width(header):
     assert_neighbours(job(data=TWO_COLUMNS), [Source("a.csv"), Source("b.csv")])
 
 
-def test_utf_16_is_not_guessed_from_rows():
-    Path("a.csv").write_bytes("a,b\n50,1\n40,0\n".encode("utf-16-le"))
-    with pytest.raises(fedsp.InputError, match=r"data\.encoding"):
-        site_of(job(data=TWO_COLUMNS), Source("a.csv"))
-    site_of(job(data=TWO_COLUMNS | {"encoding": "utf-16-le"}), Source("a.csv"))
+def test_one_bad_byte_does_not_decide_whether_the_file_is_read():
+    Path("a.csv").write_bytes(b"a,b\n5\xe9,1\n40,0\n")
+    terms = load_job(job(data=TWO_COLUMNS)).terms
+    assert Work(terms, Source("a.csv"), 0, {}).data.fitted.count == 2
 
 
 def test_without_a_header_the_separator_is_asked_for():

@@ -134,7 +134,7 @@ def test_missing_values_replace_the_usual_spellings():
 
 def test_check_suggests_missing_values():
     code, output = checked("a,area,y\n1,NA,0\n2,SA,1\n", missing="mean")
-    assert code == 0 and """data.missing_values: {'area': [""]}""" in output
+    assert code == 2 and """data.missing_values: {'area': [""]}""" in output
 
 
 @pytest.mark.parametrize(
@@ -142,14 +142,14 @@ def test_check_suggests_missing_values():
     [
         ("zip", ["01069", "80331", "01069"], "data.categorical"),
         ("PatientId", [71, 15, 99, 23, 48], "identifier of rows.*data.drop"),
-        ("v", range(101, 113), "identifier of rows.*data.drop"),
+        ("v", range(101, 161), "identifier of rows.*data.drop"),
         ("age", [71, 15, 99, 23, 48, 52, 33, 60, 41, 19, 27], None),
     ],
 )
-def test_codes_and_identifiers_get_a_warning(name, values, advice):
+def test_codes_and_identifiers_are_doubted(name, values, advice):
     column(*values, name=name)
     doubts = doubts_about(open_table("file", DataOptions()), DataOptions())
-    assert [bool(re.search(advice, d.told(""))) for d in doubts] == [True] * bool(advice)
+    assert [bool(re.search(advice, str(d.error("")))) for d in doubts] == [True] * bool(advice)
 
 
 @pytest.mark.parametrize("answer", ["2,4", "1,2,4"])

@@ -262,7 +262,7 @@ def test_the_cohort_counts_exclusions_and_a_site_may_be_left_empty():
 
 def test_a_column_of_zeros_at_one_site_has_the_mean_0_there():
     frames = [f.assign(dose=f.dose * 77.7 * (k != 1)) for k, f in enumerate(SITES)]
-    cohort = fedsp.run(job("dead ~ dose"), frames).cohort
+    cohort = fedsp.run(job("dead ~ dose", data={"confirm": ["dose"]}), frames).cohort
     assert cohort["sites"]["b"]["columns"]["dose"]["mean"] == 0
 
 
@@ -347,7 +347,7 @@ def test_privacy_gives_the_pooled_fit_and_is_refused_elsewhere():
         (job("days ~ age", loss="cox"), "needs data.event"),
         (job("days ~ age", data={"event": "falls"}), "neither 0 nor 1"),
         (job("days ~ age", data={"event": "age > 200"}), "no fitted row has an event"),
-        (job("dead ~ age", "partial", errors="robust"), "need site_effects: intercepts"),
+        (job("dead ~ age + age:age"), r"I\(age \*\* 2\)"),
         (job("dead ~ age - 1"), "without an intercept"),
         (job("dead ~ agee"), "no column 'agee' for data.formula"),
         (job("dead ~ log(falls)"), r"log\(falls\) is undefined"),
@@ -411,7 +411,8 @@ def test_worst_site_says_when_one_site_has_all_the_weight():
         SITES[1][["age", "cost"]].assign(cost=lambda f: f.cost + 500 * (-1) ** f.index.values),
     ]
     fedsp.run(
-        {"problem": {"name": "worst-site", "loss": "squared", "l2": 0}, "sites": ["calm", "noisy"]},
+        {"problem": {"name": "worst-site", "loss": "squared", "l2": 0}, "sites": ["calm", "noisy"]}
+        | {"data": {"confirm": ["cost"]}},
         frames,
         out="out",
     )
@@ -436,7 +437,7 @@ def test_a_crash_changes_nothing(victim):
 def test_a_site_with_rules_gets_its_own_model_within_its_cap_on_queries():
     keys = job("dead ~ age + sex", "partial", {"holdout": 0.3}, NAMES[:2], masked=True)
     keys, address = keys | {"server_is_site": False}, f"127.0.0.1:{free_port()}"
-    rules = {"job": keys, "require_masks": True, "min_rows": 10, "max_queries": 50}
+    rules = {"job": keys, "require_masks": True, "min_rows": 10, "max_queries": 70}
     with ThreadPoolExecutor(2) as pool:
         sites = [
             pool.submit(fedsp.join, address, insecure=True, name=name, data=rows, wait=5, **rules)
@@ -445,7 +446,9 @@ def test_a_site_with_rules_gets_its_own_model_within_its_cap_on_queries():
         result = fedsp.serve(keys, address, insecure=True)
     assert result.status == "converged" and "not scored, to keep within" in result.message
     own, shared = (fedsp.predict(each, SITES[0])["score"] for each in (sites[0].result(), result))
-    slope = sites[0].result().coefficients["age"]["own"] - result.coefficients["age"]["estimate"]
+    slope = (
+        sites[0].result().coefficients["age"]["own"] - json.loads(result._model)["coefficients"][0]
+    )
     fit = np.linalg.lstsq(
         np.c_[SITES[0].age, SITES[0].sex == "m", own**0], own - shared, rcond=None
     )

@@ -44,11 +44,18 @@ def job_in(name):
     return yaml.safe_load(Path(f"{name}.yaml").read_text())
 
 
+AS_RELEASED = {"l2": 0.01, "errors": "model"}  # left out, these now mean something else
+
+
 def test_the_digests_of_jobs_are_as_they_were(stored):
     """They name a ledger's entries, a run's default folder and a sweep's rows."""
     for name, digest in json.loads(Path("digests.json").read_text()).items():
         job = name if name.endswith(".yaml") else job_spread.JOBS[name][0]
-        assert text_digest(load_job(job).terms.describe())[:16] == digest, name
+        problem = load_job(job).terms.problem
+        stated = [
+            f"problem.{k}={v}" for k, v in AS_RELEASED.items() if getattr(problem, k, 0) is None
+        ]
+        assert text_digest(load_job(job, stated).terms.describe())[:16] == digest, name
 
 
 @pytest.mark.parametrize(
@@ -81,8 +88,9 @@ def test_a_finished_run_of_a_server_opens_with_its_answer(stored):
 def test_a_stopped_one_goes_on_under_masks_and_small_cells(stored):
     result = serve(job_in("regression"), DATA, "served/stopped", state="new")
     assert "went on from its last point" in result.message and result.cohort["sites"] == {}
-    for name, entry in summary("served/finished")["coefficients"].items():
-        assert result.coefficients[name]["estimate"] == pytest.approx(entry["estimate"], abs=5e-3)
+    stored_model = json.loads(Path("served/finished/model.json").read_text())
+    found = json.loads(result._model)["coefficients"]
+    assert found == pytest.approx(stored_model["coefficients"], abs=5e-3)
 
 
 def test_a_private_run_goes_on_with_no_second_charge(stored):
@@ -113,7 +121,12 @@ def test_the_kits_and_both_databases_open(stored, monkeypatch):
 def test_a_sweep_is_not_run_again(stored, monkeypatch):
     monkeypatch.setattr("fedsp.sweep.runner.run_trial", None)
     methods = {"auto": {}, "extragradient": {}}
-    keys = {"methods": methods, "seeds": 2, "out": "sweep", "overrides": ["stop.max_rounds=20"]}
+    keys = {
+        "methods": methods,
+        "seeds": 2,
+        "out": "sweep",
+        "overrides": ["stop.max_rounds=20", "problem.l2=0.01"],
+    }
     assert len(fedsp.compare("worst-site.yaml", DATA, **keys)) == 4
 
 

@@ -180,7 +180,7 @@ def test_a_site_gives_no_sums_before_its_small_cells_are_dealt_with(message):
 def test_the_result_says_when_held_out_rows_were_not_scored():
     frame = marked_table("fit.csv")[["age", "ill"]]
     test = frame.assign(ill=frame.ill.mask(frame.index < 3, 7))
-    job = {"problem": "regression", "sites": 2, "data": {"target": "ill"}}
+    job = {"problem": "regression", "sites": 2, "data": {"target": "ill", "repeated_rows": "keep"}}
     assert "not scored" not in fedsp.run(job, [frame] * 2, test=[frame] * 2).message
     assert "Note: 3 of the 120" in fedsp.run(job, [frame] * 2, test=[frame, test]).message
 

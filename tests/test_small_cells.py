@@ -472,7 +472,7 @@ def with_ids():
     tables = hospitals()
     for k, table in enumerate(tables):
         table["id"] = np.arange(80) + 80 * k
-        table["visits"] = table["id"] % 5
+        table["visits"] = table["id"] % 7
     return tables
 
 
@@ -516,7 +516,10 @@ def test_two_steps_one_row_apart_are_a_small_difference(kind):
         if kind == "kink":
             return regression(f"dose ~ I(abs(id - {k}.4) - abs(id - {k}.6))")
         columns = {"id": {"range": [k, k + 1]}, "dose": {"range": [0, 20000]}}
-        return {"problem": POOLED, "data": {"target": "dose", "columns": columns}}
+        return {
+            "problem": POOLED,
+            "data": {"target": "dose", "columns": columns, "confirm": ["id"]},
+        }
 
     files = saved(with_ids())
     assert "at random" not in text_of(serve(job(46), files))

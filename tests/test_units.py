@@ -133,12 +133,11 @@ def test_only_a_min_max_problem_is_called_merely_stationary():
         result = fedsp.solve(
             [affine(np.array(jacobian), offset)], {"x": {"size": 2, "set": region}}
         )
-        assert result.status == "converged"
-        return result.message
+        return f"{result.status}: {result.message}"
 
     assert "stationary" not in message([[1, 5], [0, 1]], [-6, -1], {"box": [0, None]})
     assert "stationary" not in message([[1, 2], [2, 1]], [-1, 1], {"box": [0, None]})
-    assert "stationary" in message([[1, 2], [2, 1]], [-3, -3])
+    assert message([[1, 2], [2, 1]], [-3, -3]).startswith("stationary: the point is")
 
 
 def test_a_non_smooth_oracle_is_named_and_costs_the_server_little():

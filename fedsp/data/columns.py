@@ -33,6 +33,7 @@ SUBJECT = re.compile(
     r"|(?:patient|subject|participant)(?:[\W_]?(?:num|number|nbr))?|id|pid|mrn",
     re.I,
 )
+_SERIAL_ROWS = 50  # fewer consecutive numbers may well be a designed series
 FEW_CATEGORIES = 100  # so many need no sign that they are categories
 NEARLY_ALL = 0.8  # of the rows: a column with so many different values names its rows
 _BEYOND_LIMIT = (
@@ -88,7 +89,7 @@ class Column(Struct, frozen=True, eq=False):
         low, high = values.min(), values.max()
         is_serial = high - low < values.size or (low >= 1e6 and high < 2 * low)
         is_serial &= not _MEASURED.search(self.name)
-        is_likely = is_named_as_identifier(self.name) or (values.size >= 10 and is_serial)
+        is_likely = is_named_as_identifier(self.name) or (values.size >= _SERIAL_ROWS and is_serial)
         return bool(is_likely and np.unique(values).size == values.size)
 
 

@@ -33,7 +33,7 @@ _RARE, _COMMON = 0.01, 0.2  # shares of zeros
 # their logarithms, while those deviations, which no unit changes, are within such a factor. Red and
 # white wines' sulphur dioxide is 3.6 times apart, by 1.2 deviations.
 _UNIT_RULES = ((2.0, 1.5, 2.0), (6.0, 0.75, 2.0), (20.0, 1.5, 10.0))
-_TWO_CAMPS = 0.2  # kurtosis less squared skewness less 1, which is 0 for two points exactly
+_TWO_CAMPS = 0.4  # kurtosis less squared skewness less 1, which is 0 for two points exactly
 _CAMP_SITES = 4
 # For new rows: their median is so many deviations from the fitted ones, if they are many, or few.
 _FAR_OUT, _FAR_OUT_FEW = 3.0, 7.0
@@ -41,6 +41,8 @@ _FAR_OUT, _FAR_OUT_FEW = 3.0, 7.0
 # deviations of chance.
 _NO_SIGNAL, _CHANCE_DEVIATIONS = 0.01, 2.5
 _CLEAR_SIGNAL, _CLEAR_DEVIATIONS = 0.08, 7.0
+_MANY_SITES, _OUTLYING = 6, 4.0  # among so many, one lies this many deviations out by nature
+_ZERO_FREE_SHARE = 0.7  # of the other sites, apart from those with many zeros too
 _MAJORITY = 1.1  # above 1, most of the other sites lie together and away from this one
 # What is summed: over sites with a scale, 1 and the moments; then counts of sites
 _SCALED, _LOGS, _SQUARES, _CUBES, _FOURTHS, _DEVIATIONS = range(6)
@@ -113,7 +115,8 @@ def _coding(distinct: Vector, counts: Indices, fewest: int) -> int:
 def differences(name: str, scale: Scale, totals: Vector) -> Iterator[Doubt]:
     """`totals` is the sum of all sites' summands, this one's among them."""
     others = totals - scale.summand()
-    if scale.zeros == _MANY_ZEROS and others[_ZERO_FREE] > max(others[_ZERO_HEAVY], 1) - 0.5:
+    needed = max(others[_ZERO_HEAVY], 1, _ZERO_FREE_SHARE * (others[_SCALED] - others[_ZERO_HEAVY]))
+    if scale.zeros == _MANY_ZEROS and others[_ZERO_FREE] > needed - 0.01:
         yield Doubt("zeros", name)
     if typical := _other_typical_value(scale, others) or _other_camp(scale, totals):
         own = math.exp(scale.log_mean)
@@ -139,7 +142,8 @@ def _other_typical_value(scale: Scale, others: Vector) -> float | None:
         return None
     mean, square, deviation = others[[_LOGS, _SQUARES, _DEVIATIONS]] / others[_SCALED]
     between = math.sqrt(max(square - mean**2, 0))
-    is_odd = abs(scale.log_mean - mean) > _MAJORITY * between
+    times = _OUTLYING if others[_SCALED] >= _MANY_SITES else _MAJORITY
+    is_odd = abs(scale.log_mean - mean) > times * between
     return math.exp(mean) if is_odd and _is_apart(scale, mean, deviation) else None
 
 

@@ -54,6 +54,7 @@ class Profile(Struct, frozen=True, eq=False, kw_only=True):
     notes: tuple[str, ...] = ()  # each a packed `doubts.Note`
     unused_recodes: tuple[bool, ...] = ()
     unused_words: tuple[bool, ...] = ()  # for each of a job's conditions on words
+    has_few_codes: bool = False  # its target, which may so be classes
     checksums: tuple[int, ...] = ()
     validation_rows: int = 0
     metrics: tuple[str, ...] = ()

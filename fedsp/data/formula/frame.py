@@ -95,6 +95,9 @@ def open_inputs(source: str | Frame, options: DataOptions) -> tuple[Table, list[
     ):
         sheet.find(inputs(nodes), f"data.{key}")
     dropped = sheet.find(options.drop, "data.drop", False)
+    for name in options.drop:
+        if not sheet.find([name], "data.drop", False):
+            sheet.lacks(name, "data.drop", options.drop)
     kept = [k for k, name in enumerate(sheet.names) if name and k not in dropped]
     last = [k for k in kept if k not in sheet.find(inputs([event]), "")][-1:] or [0]
     given = inputs([formula.response]) or [options.target or sheet.names[last[0]]]

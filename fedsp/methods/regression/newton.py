@@ -194,11 +194,11 @@ def ridge_fit(form: Likelihood, ask: Callable[[Vector], Exchanges[Vector]]) -> E
 
 
 def fitted_point(
-    form: Likelihood, start: Vector, ask: Callable[[Vector], Exchanges[Vector]]
+    form: Likelihood, start: Vector, ask: Callable[[Vector], Exchanges[Vector]], most: float
 ) -> Exchanges[Vector | None]:
-    """An unpenalised fit. None if it does not settle, or the outcomes are all separated."""
+    """An unpenalised fit. None if it takes over `most` rounds, or separates all outcomes."""
     s = LikelihoodSearch(point=start)
-    for _ in range(_STAGE_ROUNDS):
+    for _ in range(int(min(most, _STAGE_ROUNDS))):
         s, _ = newton_step(form, s, (yield from ask(s.point)))
         if form.has_classes and s.objective < _PERFECT * form.rows:
             return None

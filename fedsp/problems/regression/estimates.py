@@ -47,7 +47,7 @@ _TINY_SOFTMAX = (
     "there are no estimates, as an intercept for each class at such tiny sites would bias them; use"
     " site_effects: none with errors: clustered"
 )
-_USUAL_ROUNDS = 10  # of a second fit
+_CAPPED = "there are no standard errors, to keep within a site's cap on queries"
 
 
 class Information(Task, frozen=True):
@@ -111,16 +111,17 @@ def estimates(run: StageInput, design: RegressionDesign) -> Exchanges[StageOutpu
     assert form is not None
     reported = ReportedModel(design, form)
     task = Information(_errors_of(form))
-    cost = task.cost(form) + (0 if reported.is_the_jobs_own else _USUAL_ROUNDS * (1 + form.size))
-    if run.context.queries_left < cost:
-        yield Remark("there are no standard errors, to keep within a site's cap on queries")
+    if run.context.queries_left < task.cost(form):
+        yield Remark(_CAPPED)
         return StageOutput()
     fields = (yield from _site_spread(run, form)) if form.is_penalised else {}
     if design.classes and form.has_tiny_sites and form.effects != "none":
         yield Remark(_TINY_SOFTMAX, not form.is_penalised)
         return StageOutput(fields)
-    if (x := (yield from reported.fit(run))) is None:
-        yield Remark(_UNSETTLED, not form.is_penalised)
+    most_rounds = (run.context.queries_left - task.cost(form)) / (1 + form.size)
+    if (x := (yield from reported.fit(run, most_rounds))) is None:
+        is_capped = run.context.queries_left < task.cost(form) + 1 + form.size
+        yield Remark(_CAPPED if is_capped else _UNSETTLED, not form.is_penalised)
         return StageOutput(fields)
     layout = task.layout(form)
     total = yield from summed(run, task, (reported.widened(x, run.point),), layout.size)

@@ -99,6 +99,10 @@ class Regression(Tabular, frozen=True):
         assert self.loss is not None
         return ALL_FAMILIES[self.loss]
 
+    @property
+    def models_rates(self) -> bool:
+        return self.loss is not None and self.family.least_target == 0
+
     def _family(self, schema: Schema) -> Family:
         by_target = "softmax" if schema.has_classes else "logistic" if schema.labels else "squared"
         return ALL_FAMILIES[self.loss or by_target]
@@ -139,8 +143,7 @@ class Regression(Tabular, frozen=True):
         return tuple(dict.fromkeys(crossed))
 
     def formula_parts(self, options: DataOptions) -> FormulaParts:
-        has_rates = self.loss is not None and self.family.least_target == 0
-        return FormulaParts.of(options, has_rates)
+        return FormulaParts.of(options, self.models_rates)
 
     def summaries(self, options: DataOptions) -> int:
         return 0 if options.columns else 2
@@ -272,6 +275,11 @@ def _agreed_by_target(profiles: Mapping[str, Profile], options: DataOptions) -> 
     is_listed = name_key(next(iter(profiles.values())).target) in map(name_key, options.categorical)
     are_codes = labels <= set().union(*CLASS_CODES) and not (options.negatives or is_listed)
     if are_codes and not (labels in CLASS_CODES and all(p.labels for p in profiles.values())):
+        if all(profile.has_few_codes for profile in profiles.values()):
+            target = next(iter(profiles.values())).target
+            stop_for(
+                [Doubt("codes", target)], "every site", merging_for(profiles, options, []).options
+            )
         return agree_on_tables({s: replace(p, labels=()) for s, p in profiles.items()}, options)
     many = (
         len(union({site: p.labels for site, p in profiles.items()})) > 2 and not options.negatives

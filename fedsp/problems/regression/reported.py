@@ -43,7 +43,7 @@ class ReportedModel:
     def is_the_jobs_own(self) -> bool:
         return self.form.size == self._whole_form.size and not self._whole_form.is_penalised
 
-    def fit(self, run: StageInput) -> Exchanges[Vector | None]:
+    def fit(self, run: StageInput, most_rounds: float) -> Exchanges[Vector | None]:
         """Its coefficients as solved, or None if Newton's method does not settle."""
         if self.is_the_jobs_own:
             return run.point
@@ -57,7 +57,7 @@ class ReportedModel:
         start = run.point[self._entries]
         slopes = self.rewritten(run.point[: self._whole_form.size])[: self.design.width]
         start[: self.form.slopes] = (slopes * self.design.scaling[1][:, None]).ravel()
-        return (yield from fitted_point(self.form, start, ask))
+        return (yield from fitted_point(self.form, start, ask, most_rounds))
 
     def widened(self, x: Vector, like: Vector) -> Vector:
         z = np.zeros(like.size)

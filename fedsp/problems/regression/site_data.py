@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +21,7 @@ from fedsp.data.options import DataOptions
 from fedsp.data.schema import Profile, Schema, table_profile
 from fedsp.data.signs import doubts_about, without_repeats
 from fedsp.data.table import Table, open_table, present_levels, without_missing
-from fedsp.errors import InputError, listed, quoted
+from fedsp.errors import InputError, quoted
 from fedsp.methods.capabilities import SiteOracle, no_value
 from fedsp.methods.regression.effects import SiteLoss, likelihood_of, own_fit
 from fedsp.methods.site import Site
@@ -61,7 +62,10 @@ class RegressionData(TableData["Regression"]):
     def current_profile(self) -> Profile:
         profile = super().current_profile()
         weight = max(profile.rows, 1)  # the filter may leave no row
-        return replace(profile, weight=weight, unused_words=self._unused_words)
+        has_few_codes = not self.options.columns and _has_few_codes(self.fitted.target)
+        return replace(
+            profile, weight=weight, unused_words=self._unused_words, has_few_codes=has_few_codes
+        )
 
     @property
     def has_classes(self) -> bool:
@@ -131,14 +135,26 @@ class RegressionData(TableData["Regression"]):
                 yield doubt
         if table is not self.held_out:
             yield from self._found_doubts
-            if self.problem.loss is None and not (self.options.columns or self.options.negatives):
-                yield from _doubts_about_target(table.target, bool(self.analysis.formula.offsets))
+            is_open = self.problem.loss is None and not self.options.negatives
+            if is_open and self.analysis.formula.offsets and _may_be_counts(table.target):
+                yield Doubt("counts", table.target.name)
 
     def scale(self, column: Column) -> Scale:
-        """A filter would hide how its own columns are coded."""
+        if name_key(column.name) in self._of_any_size:
+            return Scale()
+        # A filter would hide how its own columns are coded.
         if (unfiltered := self._filter_scales.get(column.name)) is not None:
             return unfiltered
         return super().scale(column)
+
+    @cached_property
+    def _of_any_size(self) -> set[str]:
+        """Counts have no unit. A site's own baseline absorbs that of times and of exposures."""
+        formula, problem = self.analysis.formula, self.problem
+        if not problem.models_rates:
+            return set()
+        exposures = inputs(formula.offsets) if problem.site_effects != "none" else []
+        return set(map(name_key, [self.inputs_of(self.fitted).target.name, *exposures]))
 
     def _inspect(self, own: Table) -> None:
         """Keep what only the rows before the filter show."""
@@ -220,15 +236,16 @@ def _with_references(options: DataOptions) -> DataOptions:
     return replace(options, categorical=(*options.categorical, *options.reference))
 
 
-def _doubts_about_target(target: Column, has_offset: bool) -> Iterator[Doubt]:
-    """Where the job leaves the loss to the target."""
+def _has_few_codes(target: Column) -> bool:
     values = target.present
     if target.levels or not values.size or (values % 1).any():
-        return
-    if any(set(present_levels(target)) <= codes for codes in CLASS_CODES):
-        return
+        return False
     is_coded = values.min() >= -1 and values.max() <= _HIGHEST_CODE
-    if is_coded or np.isin(values, (0, 1)).mean() >= _NEARLY_ALL:
-        yield Doubt("codes", target.name, listed(present_levels(target)))
-    elif has_offset and values.min() >= 0:
-        yield Doubt("counts", target.name)
+    return bool(is_coded or np.isin(values, (0, 1)).mean() >= _NEARLY_ALL)
+
+
+def _may_be_counts(target: Column) -> bool:
+    values = target.present
+    if target.levels or (values % 1).any() or (values < 0).any():
+        return False
+    return not any(set(present_levels(target)) <= codes for codes in CLASS_CODES)

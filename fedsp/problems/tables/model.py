@@ -125,7 +125,10 @@ def read_model(location: Path | Result) -> FittedModel:
 
 
 def predictions(
-    model: FittedModel, rows: str | Frame, overrides: Mapping[str, Any], force: bool = False
+    model: FittedModel,
+    rows: str | Frame,
+    overrides: Mapping[str, Any] | None = None,
+    force: bool = False,
 ) -> Predictions:
     """The columns that `fedsp predict` writes. `overrides` are reader keys for these rows."""
     if not (model.converged or force):
@@ -136,7 +139,7 @@ def predictions(
     options = replace(model.data, **{key: None for key in SAVING_KEYS if key != "value_labels"})
     own = msgspec.convert(model.read, DataOptions)
     options = options.with_reader({key: getattr(own, key) for key in model.read})
-    table = _new_rows(model, rows, options.with_reader(overrides), force)
+    table = _new_rows(model, rows, options.with_reader(overrides or {}), force)
     return {"line": table.lines, **model.family.predictions(_scores(model, table), model.labels)}
 
 
