@@ -57,6 +57,7 @@ def measure(sites, keys, seeds, with_sklearn):
         )
     if len(sites) > 2:
         counts.append(rounds(fedsp.run(job | {"secure_aggregation": True}, fitted)))
+    job["data"]["confirm"] = ["expected"]  # nations' counties differ in size
     others = [
         rounds(fedsp.run(job | {"problem": {"name": "regression", "site_effects": e}}, fitted))
         for e in (["intercepts"] if "event" in keys else ["intercepts", "none"])

@@ -150,15 +150,18 @@ def test_a_large_networks_momentum_takes_half_the_room_and_nearly_the_same_steps
 
 
 def test_a_site_with_random_labels_is_named():
-    def message(is_random, fairness=1):
+    def message(is_random, fairness=1, **data):
         sets = [noisy(k, 300) for k in range(3)]
         for k, (inputs, labels) in enumerate(each.tensors for each in sets):
             labels[:] = inputs[:, 1].sin() ** 2 > 0.5 if is_random and k == 1 else inputs[:, 0] > 0
         job = {"problem": {"name": "network", "fairness": fairness}, "sites": list("abc")}
+        job["data"] = data
         torch.manual_seed(0)
         return fedsp.run(job, oracle=[Learner(nn.Linear(15, 2), each) for each in sets]).message
 
-    assert "'b' has taken" in (text := message(True)) and "problem.fairness" in text
+    with pytest.raises(fedsp.InputError, match="'b' has learnt nothing"):
+        message(True)
+    assert "'b' has taken" in (text := message(True, confirm=["b"])) and "problem.fairness" in text
     assert "Warning" not in message(False) + message(True, 0)
 
 

@@ -18,6 +18,8 @@ from fedsp.vectors import Indices, Vector, pieces
 _GAP_CODE = re.compile(r"9+[5-9]?(?:\.9+)?|8{2,}|7{2,}|6{3,}")
 _FAR = 2.0  # ranges of the other values away from them
 _FAR_AMOUNT = 30.0  # for amounts that are mostly 0, such as capital gains, whose tails are long
+# Among fewer rows, one or two negative numbers may be chance, as in a change of weight.
+_SIGN_ROWS, _CODE_ROWS = 50, 3
 _MOST_CODES = 4  # as in 997, 998 and 999
 _COPIES = 1 / 3  # of the rows; real tables of measurements can have a fifth
 _CHANCE_COPIES = 0.01
@@ -89,6 +91,7 @@ def gap_code(values: Vector) -> float | None:
                 break
             code, high, low = code or sign * top, rest.max(), rest.min()
             is_sole_negative = sign < 0 and high <= 0 and (top > 1 or high < 0)
+            is_sole_negative &= rest.size >= _SIGN_ROWS or np.sum(values == code) >= _CODE_ROWS
             is_amount = high >= 100 and 2 * np.count_nonzero(rest) < rest.size
             is_far = top >= 9 and top - high > (_FAR_AMOUNT if is_amount else _FAR) * (high - low)
             is_odd = is_far or (is_sole_negative and np.unique(rest).size > 2)  # not so −1, 1, 2

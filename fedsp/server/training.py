@@ -5,7 +5,7 @@ import logging
 import numpy as np
 from msgspec.structs import replace
 
-from fedsp.errors import quoted
+from fedsp.errors import InputError, quoted
 from fedsp.job.spec import Job
 from fedsp.methods.base import Context, Scored, Trained
 from fedsp.server.history import History
@@ -18,6 +18,7 @@ _OVERFITTED = 1.1  # the last test loss over the lowest
 # A site with a hard task gains weight too. It is named sooner, at so many times an even share, if
 # its loss is still so near the first mean loss, or so far above the median of the others'.
 _GAINED, _UNLEARNT, _OUTLYING = 1.5, 0.9, 2.0
+_LEARNT = 0.6  # of the first mean loss
 
 
 def history_columns(job: Job) -> list[str]:
@@ -58,6 +59,30 @@ class TrainingMonitor:
             progress.first_loss = progress.first_loss or progress.mean_loss
             self._history.extra |= {"mean_loss": progress.mean_loss, "worst_loss": losses.max()}
             self._history.extra |= zip(self._weight_columns, event.q, strict=False)
+            self._require_no_noise()
+
+    def _require_no_noise(self) -> None:
+        """Stop before a site that learns nothing, while the others do, spoils their model."""
+        progress, form, terms = self._progress, self._context.form.training, self._job.terms
+        losses, first = progress.losses, progress.first_loss
+        if form is None or terms.privacy or progress.q is None or losses is None or not first:
+            return
+        shares = self._context.weights
+        weights = (1 - form.fairness) * shares + form.fairness * progress.q
+        site = int(np.argmax(weights - shares))
+        even = max(shares[site], 1 / shares.size)
+        name = self._job.roster[site]
+        if shares.size < 2 or weights[site] < min(_GAINED * even, (1 + even) / 2):
+            return
+        others = np.median(np.delete(losses, site))
+        is_noise = losses[site] > _UNLEARNT * first > 0 and others < _LEARNT * first
+        if is_noise and not terms.data.is_confirmed(name):
+            raise InputError(
+                f"{quoted(name)} has learnt nothing: its loss is {losses[site]:.3g}, where the"
+                f" others have {others:.3g}, so fairness would spoil the model for all; check its"
+                " labels, or set problem.fairness to 0 and add --fresh. If it is right as it is,"
+                " list the site in data.confirm"
+            )
 
     def scored(self, event: Scored) -> None:
         progress, curve = self._progress, self._progress.held_out

@@ -17,10 +17,8 @@ from fedsp.problems.regression.design import RegressionDesign
 from fedsp.problems.regression.loss import RowLosses
 from fedsp.problems.regression.reported import ReportedModel
 from fedsp.problems.regression.sums import summed
-from fedsp.problems.tables.inference import interval
+from fedsp.problems.tables.inference import Coefficients, coefficient_table, interval
 from fedsp.vectors import Matrix, Vector, from_triangle, norm, triangle
-
-Coefficients = dict[str, dict[str, float | None]]
 
 _COVARIANCE_SIZE = 500  # a larger matrix would not fit the message that tells sites the result
 _OVERDISPERSED = 1.5  # Pearson's statistic over its degrees of freedom
@@ -188,12 +186,10 @@ def _in_own_units(
             (_SEPARATED if has_run_off else _COLLINEAR).format(listed(unknown)),
             not of_job.is_penalised,
         )
-    covariance, table = change @ covariance @ change.T, {}
-    errors = np.sqrt(np.maximum(covariance.diagonal(), 0))
-    errors[is_unknown | (freedom is not None and freedom <= 0)] = 0.0
+    covariance = change @ covariance @ change.T
+    table, errors = coefficient_table(names, values, covariance, is_unknown, freedom)
     for k, name in enumerate(names):
-        estimate = None if is_unknown[k] else float(values[k])
-        entry = {"estimate": estimate, **interval(values[k], errors[k], freedom)}
+        entry = table[name] | {"estimate": None} if is_unknown[k] else table[name]
         table[name] = _with_ratios(design, kept[k], entry)
     if of_job.is_penalised and form.intercepts:  # of a site that took no part
         last = slice(form.slopes, None)

@@ -1,8 +1,7 @@
 """The stage that gives an unpenalised regression its standard errors."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import NDArray
 
 from fedsp.errors import listed, quoted
 from fedsp.methods.base import Exchanges, Remark, quietly
@@ -11,6 +10,8 @@ from fedsp.methods.search.policy import obstacle
 from fedsp.problems.base import StageInput, StageOutput
 from fedsp.problems.tables.design import Design
 from fedsp.vectors import Matrix, Vector
+
+Coefficients = dict[str, dict[str, float | None]]
 
 _CONFIDENCE = 0.95
 
@@ -31,7 +32,6 @@ def inference(run: StageInput, design: Design) -> Exchanges[StageOutput]:
     inverse -= (flat := metric.flat_directions * metric.scale[:, None]) @ flat.T
     freedom = rows - (form.size - flat.shape[1])
     spread = 2 * rows * form.shares.dot(found.losses) / max(freedom, 1) if is_squared else 1.0
-    errors = np.sqrt(np.maximum(np.einsum("ij,ij->i", change @ inverse, change), 0) * spread / rows)
     is_collinear = _is_undetermined(change, metric)
     if is_collinear.any():
         shown = listed([quoted(names[k]) for k in np.flatnonzero(is_collinear)])
@@ -40,12 +40,32 @@ def inference(run: StageInput, design: Design) -> Exchanges[StageOutput]:
             " have no standard errors; list one of them in data.drop",
             is_warning=True,
         )
-    errors[is_collinear | (freedom <= 0)] = 0.0
-    estimates, table = change @ run.point[: form.size], dict[str, Any]()
-    for k in np.flatnonzero(change.any(axis=1)):
-        entry = interval(estimates[k], errors[k], freedom if is_squared else None)
-        table[names[k]] = {"estimate": float(estimates[k]), **entry}
+    kept = np.flatnonzero(change.any(axis=1))
+    table, _ = coefficient_table(
+        [names[k] for k in kept],
+        change[kept] @ run.point[: form.size],
+        change[kept] @ inverse @ change[kept].T * (spread / rows),
+        is_collinear[kept],
+        freedom if is_squared else None,
+    )
     return StageOutput({"coefficients": table})
+
+
+def coefficient_table(
+    names: list[str],
+    estimates: Vector,
+    covariance: Matrix,
+    is_undetermined: NDArray[np.bool_],
+    freedom: int | None,
+) -> tuple[Coefficients, Vector]:
+    """Each estimate with its interval; and the standard errors, which are 0 where there is none."""
+    errors = np.sqrt(np.maximum(covariance.diagonal(), 0))
+    errors[is_undetermined | (freedom is not None and freedom <= 0)] = 0.0
+    table = {
+        name: {"estimate": float(estimate), **interval(estimate, error, freedom)}
+        for name, estimate, error in zip(names, estimates, errors, strict=True)
+    }
+    return table, errors
 
 
 def interval(estimate: float, error: float, freedom: float | None) -> dict[str, float | None]:
@@ -62,7 +82,7 @@ def interval(estimate: float, error: float, freedom: float | None) -> dict[str, 
     return dict(zip(keys, map(float, figures), strict=True))
 
 
-def _is_undetermined(change: Matrix, metric: Metric) -> Vector:
+def _is_undetermined(change: Matrix, metric: Metric) -> NDArray[np.bool_]:
     """Whether a coefficient changes along a direction in which the loss is flat."""
     scaled = change * metric.scale
     along = np.linalg.norm(scaled @ metric.flat_directions, axis=1)
