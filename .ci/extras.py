@@ -6,7 +6,8 @@ import pyarrow.parquet as pq
 
 import fedsp
 from fedsp.geometry.polyhedron import bounded_by
-from fedsp.methods.private.accounting import Plan, noise_multiplier
+from fedsp.methods.private.accounting import noise_multiplier
+from fedsp.methods.shapes import Plan
 
 random = np.random.default_rng(0)
 dose = random.uniform(0, 1, 8000)

@@ -22,9 +22,10 @@ from fedsp.data.schema import Schema
 from fedsp.errors import ProtocolError
 from fedsp.job.parse import load_job
 from fedsp.methods.evaluate import Evaluate
-from fedsp.methods.private.accounting import Plan, noise_multiplier, with_noise
+from fedsp.methods.private.accounting import noise_multiplier, with_noise
 from fedsp.methods.private.network import PrivateMinibatch
 from fedsp.methods.private.tables import PrivateGradient, PrivateGram, PrivateWeightedGradient
+from fedsp.methods.shapes import Plan
 from fedsp.problems.base import Source
 from fedsp.wire import fedsp_pb2 as pb
 from relay import free_port

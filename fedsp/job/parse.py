@@ -28,8 +28,7 @@ from fedsp.job.spec import (
 from fedsp.job.start import parse_start
 from fedsp.methods.base import JobTraits, Method
 from fedsp.methods.catalog import choose
-from fedsp.methods.private.accounting import Budget, Plan
-from fedsp.methods.shapes import SHAPES, Shape, shape_of
+from fedsp.methods.shapes import SHAPES, Budget, Plan, Shape, shape_of
 from fedsp.problems.base import Problem
 from fedsp.problems.catalog import PROBLEMS
 

@@ -16,8 +16,7 @@ from fedsp.geometry.space import Space
 from fedsp.job.start import Start
 from fedsp.methods.base import Method
 from fedsp.methods.capabilities import NetworkGradients
-from fedsp.methods.private.accounting import Plan
-from fedsp.methods.shapes import SHAPES, Shape, ShapeTraits
+from fedsp.methods.shapes import SHAPES, Plan, Shape, ShapeTraits
 from fedsp.methods.site import Site
 from fedsp.methods.training.auto import Training
 from fedsp.problems.base import Problem

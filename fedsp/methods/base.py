@@ -17,8 +17,8 @@ from fedsp.geometry.form import Form
 from fedsp.geometry.graph import Graph
 from fedsp.geometry.space import Space
 from fedsp.methods.capabilities import HeldOut
-from fedsp.methods.private.accounting import Plan
 from fedsp.methods.pump import intercept
+from fedsp.methods.shapes import Plan
 from fedsp.methods.shapes import Shape as Shape
 from fedsp.records import State, stored
 from fedsp.vectors import Oracle, Vector

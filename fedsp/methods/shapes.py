@@ -1,6 +1,8 @@
 """The shapes of a federation. Code asks for a trait, and does not compare a shape's name."""
 
-from typing import Literal, NamedTuple
+from typing import Annotated, Literal, NamedTuple
+
+from msgspec import Meta, Struct
 
 Shape = Literal["data", "players", "graph", "barycenter"]
 
@@ -46,3 +48,17 @@ def shape_of(split: str, has_graph: bool) -> Shape | None:
     """None if the split cannot have a graph."""
     fitting = [shape for shape, traits in SHAPES.items() if traits.split == split]
     return next((s for s in fitting if SHAPES[s].is_peer_to_peer or not has_graph), None)
+
+
+class Budget(Struct, frozen=True, kw_only=True):
+    """The job's `privacy`."""
+
+    epsilon: Annotated[float, Meta(ge=1e-3, le=1000)]
+    delta: Annotated[float, Meta(ge=1e-15, le=0.01)]
+
+
+class Plan(Budget, frozen=True, kw_only=True):
+    """A budget, spread over so many Gaussian steps. In each, every row counts with this chance."""
+
+    steps: Annotated[int, Meta(ge=1, le=100_000)]
+    sampling: Annotated[float, Meta(gt=0, le=1)] = 1.0

@@ -155,6 +155,22 @@ def mean_of_terms(on: Callable[[Indices | None], SiteOracle], terms: int) -> Sit
     return on(None).extended(FiniteSum(terms, lambda z, chosen: on(chosen).value(z)))
 
 
+class Summarise(Task, frozen=True):
+    """Reply statistics from which the sites agree on a schema.
+
+    It comes before the sites have an oracle, so `SiteData` answers it.
+    """
+
+    discloses = "each column's count, sum and spread"
+    summed = "plainly"
+    schema: Schema
+    groups: bool = False
+    scales: bool = False
+    cells: bool = False
+    gram: bool = False
+    isolating: bool = False
+
+
 class SiteData(Generic[P]):
     """A site's data for one problem, once read. Of all this, only its profile leaves as it is."""
 

@@ -16,9 +16,10 @@ from fedsp.geometry.space import Space
 from fedsp.job.spec import Job
 from fedsp.methods.base import Request
 from fedsp.methods.pump import pump
+from fedsp.problems.base import Summarise
 from fedsp.problems.tables.small_cells.decision import Decision, decide
 from fedsp.problems.tables.small_cells.screening import Screening
-from fedsp.problems.tables.tabular import Summarise, Tabular
+from fedsp.problems.tables.tabular import Tabular
 from fedsp.server.exchange import Exchange
 from fedsp.server.progress import Progress
 from fedsp.server.recovery import Identity

@@ -3,30 +3,16 @@
 import importlib
 import math
 from functools import cache
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-from msgspec import Meta, Struct
 
 from fedsp.errors import InputError
+from fedsp.methods.shapes import Plan
 from fedsp.vectors import Vector
 
 _GRID = 2.0**-22  # of the sensitivity: the farthest that rounding to whole numbers moves a vector
 _MARGIN = 1.001  # on the noise: for that, for sums of floats, and for the Gaussian being discrete
-
-
-class Budget(Struct, frozen=True, kw_only=True):
-    """The job's `privacy`."""
-
-    epsilon: Annotated[float, Meta(ge=1e-3, le=1000)]
-    delta: Annotated[float, Meta(ge=1e-15, le=0.01)]
-
-
-class Plan(Budget, frozen=True, kw_only=True):
-    """A budget, spread over so many Gaussian steps. In each, every row counts with this chance."""
-
-    steps: Annotated[int, Meta(ge=1, le=100_000)]
-    sampling: Annotated[float, Meta(gt=0, le=1)] = 1.0
 
 
 def library(name: str) -> Any:

@@ -22,7 +22,7 @@ from fedsp.methods.base import (
     Trained,
 )
 from fedsp.methods.private import tuning
-from fedsp.methods.private.accounting import Plan, noise_multiplier
+from fedsp.methods.private.accounting import noise_multiplier
 from fedsp.methods.private.tables import (
     PrivateGradient,
     PrivateGram,
@@ -30,7 +30,7 @@ from fedsp.methods.private.tables import (
     gram_costs,
     step_costs,
 )
-from fedsp.methods.shapes import Shape
+from fedsp.methods.shapes import Plan, Shape
 from fedsp.records import State, stored
 from fedsp.vectors import Matrix, Vector, from_triangle
 

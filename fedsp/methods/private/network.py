@@ -9,8 +9,8 @@ from fedsp.codecs.floats import FLOAT32, Codec
 from fedsp.codecs.rounding import Channels
 from fedsp.geometry.form import Form
 from fedsp.methods.capabilities import NetworkGradients
-from fedsp.methods.private.accounting import Plan
 from fedsp.methods.private.release import PrivateTask, Release, clipped_sum
+from fedsp.methods.shapes import Plan
 from fedsp.methods.site import Site
 from fedsp.methods.training.operations import gradient_channels, gradient_layout
 from fedsp.records import NonNegative

@@ -5,7 +5,7 @@ from msgspec import Struct
 
 from fedsp.errors import ProtocolError
 from fedsp.methods.base import Task
-from fedsp.methods.private.accounting import Plan
+from fedsp.methods.shapes import Plan
 from fedsp.methods.site import Site
 from fedsp.vectors import Matrix, Vector, Vector32
 

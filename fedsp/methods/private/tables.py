@@ -8,9 +8,9 @@ from fedsp.errors import ProtocolError
 from fedsp.geometry.form import WorstOf
 from fedsp.methods.capabilities import BoundedRows
 from fedsp.methods.layout import Layout
-from fedsp.methods.private.accounting import Plan
 from fedsp.methods.private.release import PrivateTask, Release
 from fedsp.methods.private.tuning import largest_slopes
+from fedsp.methods.shapes import Plan
 from fedsp.methods.site import Site
 from fedsp.records import Positive
 from fedsp.vectors import Matrix, Vector, pieces, triangle

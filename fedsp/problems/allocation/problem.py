@@ -19,8 +19,7 @@ from fedsp.geometry.space import Block
 from fedsp.methods.base import Exchanges, Request
 from fedsp.problems.allocation.findings import PRICE, TOTAL, AllocationReporter
 from fedsp.problems.allocation.site_data import AgentData
-from fedsp.problems.base import Problem
-from fedsp.problems.tables.tabular import Summarise
+from fedsp.problems.base import Problem, Summarise
 from fedsp.records import Finite
 
 Bound = Finite | tuple[Finite | None, ...] | None

@@ -16,10 +16,9 @@ from fedsp.geometry.form import Form, Trainable
 from fedsp.geometry.space import Block
 from fedsp.methods.base import Exchanges, Request
 from fedsp.methods.training.held_out import ScoreNetwork
-from fedsp.problems.base import Problem
+from fedsp.problems.base import Problem, Summarise
 from fedsp.problems.networks.findings import NetworkReporter
 from fedsp.problems.networks.site_data import NO_MEAN, LearnerData, in_use
-from fedsp.problems.tables.tabular import Summarise
 from fedsp.records import Fraction
 from fedsp.vectors import Vector
 

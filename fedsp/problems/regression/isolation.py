@@ -9,10 +9,10 @@ import numpy as np
 
 from fedsp.errors import InputError, listed, quoted
 from fedsp.methods.base import Exchanges, Request
+from fedsp.problems.base import Summarise
 from fedsp.problems.regression.design import RegressionDesign
 from fedsp.problems.tables.design import INTERCEPT
 from fedsp.problems.tables.rows import EncodedRows
-from fedsp.problems.tables.tabular import Summarise
 from fedsp.vectors import Matrix, Vector, from_triangle, triangle
 
 _NEARLY_ALL = 0.99  # of a combination's sum of squares

@@ -23,7 +23,7 @@ from fedsp.errors import InputError, quoted, suggestion
 from fedsp.geometry.form import Effects, Errors, Form, Likelihood
 from fedsp.geometry.space import Block
 from fedsp.methods.base import Exchanges, Request
-from fedsp.problems.base import Place, Problem, Reporter, SiteData, Source
+from fedsp.problems.base import Place, Problem, Reporter, SiteData, Source, Summarise
 from fedsp.problems.regression.cohort import DescribeCohort
 from fedsp.problems.regression.design import RegressionDesign
 from fedsp.problems.regression.estimates import Information
@@ -34,7 +34,7 @@ from fedsp.problems.regression.site_data import CLASS_CODES, RegressionData
 from fedsp.problems.tables.families import Family
 from fedsp.problems.tables.rates import ALL_FAMILIES
 from fedsp.problems.tables.small_cells.formulas import FormulaParts
-from fedsp.problems.tables.tabular import Summarise, Tabular
+from fedsp.problems.tables.tabular import Tabular
 from fedsp.problems.tables.worst_site import WorstSite
 from fedsp.vectors import Vector
 

@@ -13,7 +13,7 @@ from fedsp.data.encode import statistic
 from fedsp.data.options import DataOptions
 from fedsp.data.schema import Feature, Profile, Schema
 from fedsp.errors import InputError, quoted
-from fedsp.methods.base import Exchanges, Request, Task
+from fedsp.methods.base import Exchanges, Request
 from fedsp.methods.capabilities import SiteOracle
 from fedsp.problems.base import Place, Problem, Reporter
 from fedsp.problems.tables.design import Design
@@ -23,19 +23,6 @@ from fedsp.problems.tables.held_out import CountRanks, SumFigures
 from fedsp.problems.tables.rows import EncodedRows
 from fedsp.problems.tables.site_data import TableData
 from fedsp.problems.tables.small_cells.formulas import FormulaParts
-
-
-class Summarise(Task, frozen=True):
-    """It comes before the sites have an oracle, so `TableData.summarise` answers it."""
-
-    discloses = "each column's count, sum and spread"
-    summed = "plainly"
-    schema: Schema
-    groups: bool = False
-    scales: bool = False
-    cells: bool = False
-    gram: bool = False
-    isolating: bool = False
 
 
 class Tabular(Problem, frozen=True):
