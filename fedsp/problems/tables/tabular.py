@@ -15,7 +15,7 @@ from fedsp.data.schema import Feature, Profile, Schema
 from fedsp.errors import InputError, quoted
 from fedsp.methods.base import Exchanges, Request
 from fedsp.methods.capabilities import SiteOracle
-from fedsp.problems.base import Place, Problem, Reporter
+from fedsp.problems.base import Place, Problem, Reporter, Summarise
 from fedsp.problems.tables.design import Design
 from fedsp.problems.tables.families import Family, Squared
 from fedsp.problems.tables.findings import TableReporter
