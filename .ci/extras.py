@@ -5,9 +5,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 import fedsp
-from fedsp.geometry.polyhedron import bounded_by
-from fedsp.methods.private.accounting import noise_multiplier
-from fedsp.methods.shapes import Plan
+from fedsp.core.method import Plan
+from fedsp.core.sets import bounded_by
+from fedsp.privacy.accounting import noise_multiplier
 
 random = np.random.default_rng(0)
 dose = random.uniform(0, 1, 8000)

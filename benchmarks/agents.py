@@ -134,10 +134,10 @@ def server(arguments):
 
 def sites(arguments):
     import agent_models as models
-    from fedsp.client.setup import SiteSetup
-    from fedsp.launch.joining import run_client
+    from fedsp.client.policy import SiteSetup
+    from fedsp.client.runtime import run_client
     from fedsp.problems.base import Source
-    from fedsp.trust.address import Address
+    from fedsp.wire.address import Address
 
     size, address = arguments.inputs
     _, agents = models.homes(*map(int, size.split("x")))

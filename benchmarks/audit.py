@@ -12,16 +12,16 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from fedsp.client import guard
+from fedsp.client import ledger
 from fedsp.client.ledger import Ledger
 from fedsp.client.records import Records
 from fedsp.client.work import Work
-from fedsp.data.frames import Frame
-from fedsp.data.schema import Schema
 from fedsp.job.parse import load_job
-from fedsp.methods.private.accounting import noise_multiplier
-from fedsp.methods.private.tables import PrivateGradient
+from fedsp.privacy.accounting import noise_multiplier
+from fedsp.privacy.statistics import PrivateGradient
 from fedsp.problems.base import Source
+from fedsp.tables.frames import Frame
+from fedsp.tables.schema import Schema
 from fedsp.wire import fedsp_pb2 as pb
 from measure import print_table
 
@@ -40,7 +40,7 @@ def scores(epsilon: float, planted_label: int, runs: int) -> np.ndarray:
     vectors += [100 * np.eye(2).ravel(), np.ones(1)]
     found = np.zeros(runs)
     for run in range(runs):
-        rules = guard.Guard(terms, "ab", 0, Ledger(Records()))
+        rules = ledger.Guard(terms, "ab", 0, Ledger(Records()))
         for step in range(5):
             found[run] += rules.answer(PrivateGradient(step, 1.0), site, vectors).sum()
     return found
@@ -63,7 +63,7 @@ def lower_bound(epsilon: float, runs: int) -> float:
 
 
 def with_a_tenth_of_the_noise(epsilon: float, runs: int) -> float:
-    with mock.patch.object(guard, "noise_multiplier", lambda plan: noise_multiplier(plan) / 10):
+    with mock.patch.object(ledger, "noise_multiplier", lambda plan: noise_multiplier(plan) / 10):
         return lower_bound(epsilon, runs)
 
 

@@ -8,11 +8,11 @@ from typing import Any
 import pandas as pd
 
 from fedsp.client.work import Work
-from fedsp.data.frames import Frame
-from fedsp.errors import InputError
+from fedsp.core.errors import InputError
 from fedsp.job.parse import load_job
+from fedsp.linear.site_data import review_together
 from fedsp.problems.base import Source
-from fedsp.problems.tables.site_data import review_together
+from fedsp.tables.frames import Frame
 from measure import print_table
 from site_tables import TABLES, by_site, from_r
 from tables import adult_frames

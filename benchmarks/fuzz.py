@@ -21,14 +21,13 @@ import pandas as pd
 import fedsp
 from fedsp.client.ledger import Ledger
 from fedsp.client.records import Records
-from fedsp.data.declared import read_declared
-from fedsp.data.options import DataOptions, Declared
-from fedsp.data.table import open_table
 from fedsp.job.parse import load_job
-from fedsp.launch.local import MemoryLink
-from fedsp.launch.runs import run_in_process
+from fedsp.launch.runs import MemoryLink, run_in_process
 from fedsp.problems.base import Source
 from fedsp.storage import container
+from fedsp.tables.declared import read_declared
+from fedsp.tables.options import DataOptions, Declared
+from fedsp.tables.table import open_table
 from measure import print_table
 
 Attempt = Callable[[random.Random], object]

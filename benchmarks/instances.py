@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from fedsp.vectors import Matrix, Oracle, Vector
+from fedsp.core.vectors import Matrix, Oracle, Vector
 
 _EXACT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 

@@ -5,8 +5,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from fedsp.data.schema import Tensor
-from fedsp.vectors import Oracle, Vector
+from fedsp.core.vectors import Oracle, Vector
+from fedsp.tables.schema import Tensor
 
 
 def trivial(_: str | None) -> Oracle:

@@ -56,12 +56,12 @@ def by_fedsp(path: str) -> list[float]:
     """Seconds to the table, seconds to the matrix, and the peak of memory over the matrix."""
     from msgspec.structs import replace
 
-    from fedsp.data.agreement import agree_on_tables
-    from fedsp.data.encode import features_of, statistic, summary
-    from fedsp.data.options import DataOptions
-    from fedsp.data.schema import table_profile
-    from fedsp.data.signs import doubts_about
-    from fedsp.data.table import open_table, without_missing
+    from fedsp.tables.agreement import agree_on_tables
+    from fedsp.tables.encode import features_of, statistic, summary
+    from fedsp.tables.options import DataOptions
+    from fedsp.tables.schema import table_profile
+    from fedsp.tables.signs import doubts_about
+    from fedsp.tables.table import open_table, without_missing
 
     options = DataOptions(missing="mean" if "gaps" in Path(path).name else "error")
     before, began = resident("VmRSS"), time.perf_counter()
@@ -77,8 +77,8 @@ def by_fedsp(path: str) -> list[float]:
 
 def from_cold(path: str) -> list[float]:
     """Seconds to the table with whatever that imports, and the whole process's peak of memory."""
-    from fedsp.data.options import DataOptions
-    from fedsp.data.table import open_table
+    from fedsp.tables.options import DataOptions
+    from fedsp.tables.table import open_table
 
     began = time.perf_counter()
     open_table(path, DataOptions())

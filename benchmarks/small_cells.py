@@ -12,14 +12,13 @@ from pathlib import Path
 import numpy as np
 
 import fedsp
-from fedsp.client.policy import Policy
+from fedsp.client.policy import Policy, SiteSetup
 from fedsp.client.records import Records
-from fedsp.client.setup import SiteSetup
-from fedsp.data.frames import Frame
 from fedsp.job.parse import load_job
 from fedsp.launch.runs import run_with_sites
 from fedsp.problems.base import Source
 from fedsp.server.coordinator import Coordinator
+from fedsp.tables.frames import Frame
 from site_tables import STROKE_COLUMNS, by_site, heart, stroke_trial
 
 INTERCEPTS = {"name": "regression", "site_effects": "intercepts"}

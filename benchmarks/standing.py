@@ -24,10 +24,11 @@ sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 import fedsp
 from federation import Federation
 from fedsp.launch.demos import DEMOS
-from fedsp.trust.address import dialable
-from fedsp.trust.kit import Kit
-from fedsp.wire import channels, loop
+from fedsp.wire import channels
+from fedsp.wire import channels as loop
 from fedsp.wire import standing_pb2 as pb
+from fedsp.wire.address import dialable
+from fedsp.wire.kit import Kit
 from measure import print_table
 from processes import Processes, until
 from relay import Relay
@@ -76,7 +77,7 @@ def latency(processes: Processes, arguments: argparse.Namespace) -> None:
 
 def counted_exchanges(federation: Federation, job: dict) -> int:
     """The messages that one site answers in a single run of the job, from Welcome to Finish."""
-    from fedsp.launch.local import MemoryLink
+    from fedsp.launch.runs import MemoryLink
 
     count, send = 0, MemoryLink.send
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import fedsp
-from fedsp.vectors import Matrix, Vector
+from fedsp.core.vectors import Matrix, Vector
 from instances import affine
 from measure import print_table
 

@@ -3,12 +3,12 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from fedsp.errors import FedspError, InputError
+from fedsp.core.errors import FedspError, InputError
 from fedsp.version import __version__
 
 if TYPE_CHECKING:
     from fedsp.api import compare, join, predict, run, serve, solve, submit
-    from fedsp.result import Result
+    from fedsp.core.result import Result
 
 __all__ = [
     "FedspError",
@@ -28,6 +28,6 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     # Loaded on first use, so that the command line can set up BLAS before NumPy is imported.
     if name in ("compare", "join", "predict", "run", "serve", "solve", "submit", "Result"):
-        module = "fedsp.result" if name == "Result" else "fedsp.api"
+        module = "fedsp.core.result" if name == "Result" else "fedsp.api"
         return getattr(importlib.import_module(module), name)
     raise AttributeError(f"module 'fedsp' has no attribute {name!r}")

@@ -9,20 +9,18 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from fedsp.client.audit import AuditLog
-from fedsp.client.policy import Policy
-from fedsp.client.records import Records
+from fedsp.client.policy import Policy, SiteSetup
+from fedsp.client.records import AuditLog, Records
 from fedsp.client.rules import rules_from_flags
-from fedsp.client.setup import SiteSetup
-from fedsp.data.frames import as_input
-from fedsp.data.options import DataOptions
-from fedsp.errors import InputError
+from fedsp.core.errors import InputError
+from fedsp.core.result import Result
+from fedsp.core.vectors import Vector
 from fedsp.job.parse import JobSource, load_job, reader_settings
 from fedsp.launch.sources import Input, one_source, sources_for
 from fedsp.problems.base import Source
-from fedsp.result import Result
-from fedsp.trust.address import dialable, parse_address
-from fedsp.vectors import Vector
+from fedsp.tables.frames import as_input
+from fedsp.tables.options import DataOptions
+from fedsp.wire.address import dialable, parse_address
 
 _Location = str | os.PathLike[str]
 _Data = Any  # a path, or a pandas or Polars DataFrame
@@ -124,8 +122,8 @@ def compare(
     `methods` maps names to settings, in which a list is a grid. With `tune`, each grid is tuned on
     that many other seeds first. With `out`, the sweep writes its files there and can be resumed.
     """
-    from fedsp.sweep.summary import TimeModel
     from fedsp.sweep.sweep import Sweep
+    from fedsp.sweep.trial import TimeModel
 
     sweep = Sweep(
         job,
@@ -151,7 +149,7 @@ def predict(
     `result` is a `Result` or its folder, and `overrides` says how the file of rows was saved.
     `force` goes on with an unfinished model, or a column far outside what was fitted.
     """
-    from fedsp.problems.tables.model import predictions, read_model
+    from fedsp.linear.model import predictions, read_model
 
     model = read_model(result if isinstance(result, Result) else Path(result))
     return predictions(model, as_input(rows, "rows"), reader_settings(overrides), force)
@@ -208,8 +206,8 @@ def join(
     overrides: Sequence[str] = (),
 ) -> Result:
     """Do what `fedsp client` does, and return the part of the answer that this site is told."""
-    from fedsp.launch.joining import run_client, site_name
-    from fedsp.trust.credentials import credentials
+    from fedsp.client.runtime import run_client, site_name
+    from fedsp.wire.address import credentials
 
     address = dialable(server, "--server")
     keys = credentials(_path(kit), insecure, "site")
@@ -266,7 +264,7 @@ def submit(
     """
     from fedsp.standing.analyst import Analyst, announce_waiting
     from fedsp.standing.submission import signed
-    from fedsp.trust.credentials import required_kit
+    from fedsp.wire.address import required_kit
 
     keys = required_kit(_path(kit), "analyst")
     analyst = Analyst(dialable(server, "--server"), keys, wait)

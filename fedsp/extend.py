@@ -3,21 +3,20 @@
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal, TypeVar
 
-from fedsp.codecs.rounding import Channel, Channels
-from fedsp.errors import InputError, quoted
-from fedsp.geometry.form import Form
-from fedsp.methods import base
-from fedsp.methods.base import Context, Request
-from fedsp.methods.catalog import METHODS
-from fedsp.methods.evaluate import evaluate
-from fedsp.methods.shapes import Shape
-from fedsp.methods.site import Site
-from fedsp.records import State
+from fedsp.core import method
+from fedsp.core.codecs import Channel, Channels
+from fedsp.core.errors import InputError, quoted
+from fedsp.core.evaluate import evaluate
+from fedsp.core.form import Form
+from fedsp.core.method import Context, Request, Shape
+from fedsp.core.records import State
+from fedsp.core.site import Site
+from fedsp.job.catalog import METHODS
 
 __all__ = ["Context", "Method", "Request", "Site", "State", "Task", "evaluate", "register"]
 
 
-class Task(base.Task, frozen=True):
+class Task(method.Task, frozen=True):
     """A method's site half. Give it fields, `discloses`, and `perform(site, state, *points)`."""
 
     samples_sites: ClassVar[bool] = False  # the server may choose the sites of a masked sum
@@ -28,7 +27,7 @@ class Task(base.Task, frozen=True):
         return Channels([Channel(f"{name} {k}") for k in range(count)], Channel())
 
 
-class Method(base.Method[Any], frozen=True):
+class Method(method.Method[Any], frozen=True):
     """A method's server half. Give it fields, `start(context)` and `advance(context, state)`."""
 
     tasks: ClassVar[tuple[type[Task], ...]] = ()  # all that it sends, apart from `evaluate`
@@ -42,12 +41,12 @@ class Method(base.Method[Any], frozen=True):
     def has_site_state(self) -> bool:
         return bool(self.tasks) or super().has_site_state
 
-    def permits(self, shape: Shape) -> list[base.Permit]:
+    def permits(self, shape: Shape) -> list[method.Permit]:
         """A task's `batch` is the method's, so that a site can hold it against --min-rows."""
         batch = getattr(self, "batch", None)
         fixed: dict[str, Any] = {"batch": batch} if isinstance(batch, int) else {}
         return [
-            base.Permit(
+            method.Permit(
                 task,
                 samples_sites=task.samples_sites,
                 **(fixed if "batch" in task.__struct_fields__ else {}),
@@ -56,7 +55,7 @@ class Method(base.Method[Any], frozen=True):
         ]
 
 
-M = TypeVar("M", bound=type[base.Method[Any]])
+M = TypeVar("M", bound=type[method.Method[Any]])
 
 
 def register(name: str, split: Literal["data", "players"] = "data") -> Callable[[M], M]:
@@ -65,7 +64,7 @@ def register(name: str, split: Literal["data", "players"] = "data") -> Callable[
         raise InputError('write it as @register("name"), or @register("name", split="players")')
 
     def add(kind: M) -> M:
-        if not (isinstance(kind, type) and issubclass(kind, base.Method)):
+        if not (isinstance(kind, type) and issubclass(kind, method.Method)):
             raise InputError(f"{quoted(name)} must be a subclass of fedsp.extend.Method")
         # The same module may define it again, as a notebook's cell does.
         if METHODS[split].get(name, kind).__module__ != kind.__module__:

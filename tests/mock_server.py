@@ -6,17 +6,15 @@ import numpy as np
 from msgspec.structs import replace
 
 from fedsp.client.masks import Masker
-from fedsp.client.policy import Policy
+from fedsp.client.policy import Policy, SiteSetup
 from fedsp.client.rules import Rules
 from fedsp.client.session import Session
-from fedsp.client.setup import SiteSetup
-from fedsp.data.schema import Profile
-from fedsp.errors import FedspError
+from fedsp.core.errors import FedspError
 from fedsp.job.parse import load_job
-from fedsp.problems.tables.small_cells.decision import decide
+from fedsp.linear.small_cells.server import decide
+from fedsp.tables.schema import Profile
 from fedsp.wire import fedsp_pb2 as pb
-from fedsp.wire.frames import CHUNK_BYTES, REVISION, Assembler, encode
-from fedsp.wire.structs import from_message, to_fields
+from fedsp.wire.frames import CHUNK_BYTES, REVISION, Assembler, encode, from_message, to_fields
 
 
 class MockServer:

@@ -3,10 +3,9 @@
 import json
 from pathlib import Path
 
-from fedsp.client.policy import Policy
+from fedsp.client.policy import Policy, SiteSetup
 from fedsp.client.records import Records
 from fedsp.client.rules import Rules
-from fedsp.client.setup import SiteSetup
 from fedsp.job.parse import load_job
 from fedsp.launch.runs import run_with_sites
 from fedsp.problems.base import Source

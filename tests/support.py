@@ -13,7 +13,8 @@ import yaml
 
 from fedsp.cli import main
 from fedsp.job.parse import load_job
-from fedsp.launch import local, runs
+from fedsp.launch import runs
+from fedsp.launch import runs as local
 from fedsp.launch.sources import sources_for
 from fedsp.problems.base import Source
 from fedsp.wire.frames import decode

@@ -15,12 +15,12 @@ from scipy.optimize import linprog
 import fedsp
 from agent_models import homes, plant
 from fedsp.agents import Agent
-from fedsp.agents.model import compiled
-from fedsp.codecs.fixed_point import ThreeWordSum
-from fedsp.data.settings import from_python
-from fedsp.methods.allocation.planner import Planner, Query
+from fedsp.core.codecs import ThreeWordSum
+from fedsp.core.settings import from_python
+from fedsp.markets.agent import compiled
+from fedsp.markets.allocation.tasks import Planner, Query
+from fedsp.markets.firms import firm_from
 from fedsp.problems.base import Source
-from fedsp.problems.games.supplier import firm_from
 from instances import market, pooled_market
 from mock_server import MockServer
 from relay import free_port

@@ -10,12 +10,12 @@ from scipy.stats import mannwhitneyu
 import fedsp
 import pooled
 from fedsp import InputError
-from fedsp.data.agreement import agree_on_tables
-from fedsp.data.options import DataOptions
-from fedsp.data.schema import table_profile
-from fedsp.data.settings import convert, from_python
-from fedsp.data.table import open_table
-from fedsp.problems.tables.model import predictions, read_model
+from fedsp.core.settings import convert, from_python
+from fedsp.linear.model import predictions, read_model
+from fedsp.tables.agreement import agree_on_tables
+from fedsp.tables.options import DataOptions
+from fedsp.tables.schema import table_profile
+from fedsp.tables.table import open_table
 from instances import game_value
 from support import ROOT, Wiretap, command, flat, real_data, rows_of, run, save_arrays
 

@@ -5,9 +5,9 @@ import ot
 import pytest
 
 import fedsp
-from fedsp.geometry.sets import Box
-from fedsp.geometry.space import Block, Space
-from fedsp.methods.solvers.local import resolve
+from fedsp.core.sets import Box
+from fedsp.core.space import Block, Space
+from fedsp.solvers.local import resolve
 from instances import affine, grid_cost, random_histograms
 from site_oracles import BLOCKS, pooled_solution
 from support import Wiretap, flat, game_job, games, run, save_arrays

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import fedsp
-from fedsp.codecs.grid import Grid, peaks
+from fedsp.core.codecs import Grid, peaks
+from fedsp.job.catalog import METHODS
 from fedsp.job.parse import load_job
-from fedsp.methods.catalog import METHODS
 from fedsp.problems.base import Source
 from mock_server import MockServer
 from site_oracles import BLOCKS, pooled_solution
@@ -152,10 +152,10 @@ def test_a_rounded_network_learns_and_continues_to_the_same_bits(train, masked, 
 
 @pytest.mark.slow
 def test_a_private_reply_is_rounded_after_its_noise(train, monkeypatch):
-    from fedsp.client import guard
+    from fedsp.client import ledger
 
-    tap, add_noise = Wiretap(monkeypatch), guard.with_noise
-    monkeypatch.setattr(guard, "with_noise", lambda *arguments: 0 * add_noise(*arguments) + 1)
+    tap, add_noise = Wiretap(monkeypatch), ledger.with_noise
+    monkeypatch.setattr(ledger, "with_noise", lambda *arguments: 0 * add_noise(*arguments) + 1)
     result = train(None, 3, "out", {"bits": 8}, privacy={"epsilon": 1, "delta": 1e-6})
     integers = np.frombuffer(tap.replies[-1][2], np.int8)[24:][:131]  # after the bound and losses
     assert result.status == "trained" and set(integers) <= {126, 127}

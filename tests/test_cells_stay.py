@@ -13,11 +13,11 @@ from sklearn.metrics import roc_auc_score
 from fedsp import InputError
 from fedsp.client.policy import reader_keys
 from fedsp.client.work import Work
-from fedsp.data.frames import Frame
 from fedsp.job.parse import load_job
+from fedsp.linear.families import auc_of
+from fedsp.linear.held_out import CountRanks
 from fedsp.problems.base import Source
-from fedsp.problems.tables.held_out import CountRanks
-from fedsp.problems.tables.metrics import auc_of
+from fedsp.tables.frames import Frame
 from mock_server import MockServer
 
 

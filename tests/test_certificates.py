@@ -6,13 +6,13 @@ from pathlib import Path
 
 import pytest
 
-from fedsp.errors import FedspError
+from fedsp.core.errors import FedspError
 from fedsp.provision.kits import _authority
 from fedsp.server.service import listening
-from fedsp.trust import validity
-from fedsp.trust.address import Address
-from fedsp.trust.kit import Kit, peer_host_name
+from fedsp.wire import kit
+from fedsp.wire.address import Address
 from fedsp.wire.diagnose import diagnose
+from fedsp.wire.kit import Kit, peer_host_name
 from support import command
 from test_setting_up import dial, provision
 
@@ -20,10 +20,10 @@ from test_setting_up import dial, provision
 @contextlib.contextmanager
 def clock_ahead(days):
     """For fedsp's own checks. TLS goes by the true time, as another machine would."""
-    then = validity.now() + timedelta(days=days)
+    then = kit.now() + timedelta(days=days)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(validity, "now", lambda: then)
-        yield validity.moment(then)
+        patch.setattr(kit, "now", lambda: then)
+        yield kit.moment(then)
 
 
 def kit_made(days_ahead, name, hosts=()):
@@ -56,7 +56,7 @@ def test_a_warning_comes_30_days_ahead_and_its_step_renews():
     def said():
         return command("client", "--server", "127.0.0.1:1", "--kit", "kits/site-1")[1]
 
-    end = validity.moment(Kit("kits/site-1").certificate.not_valid_after_utc)
+    end = kit.moment(Kit("kits/site-1").certificate.not_valid_after_utc)
     with clock_ahead(725 - 31):
         assert "expires" not in said()
     with clock_ahead(725 - 29):
@@ -64,7 +64,7 @@ def test_a_warning_comes_30_days_ahead_and_its_step_renews():
         provision()
         assert "expires" not in said()
     provision()  # which also mends what a clock that ran ahead has issued
-    assert Kit("kits/site-1").certificate.not_valid_before_utc < validity.now()
+    assert Kit("kits/site-1").certificate.not_valid_before_utc < kit.now()
 
 
 def test_an_expired_ca_issues_nothing():
@@ -96,4 +96,4 @@ def test_a_kit_that_only_the_servers_clock_finds_out_of_date():
     end = kit_made(-20, "site-1").certificate.not_valid_after_utc
     with listening(Address("127.0.0.1", 0), Kit("kits/server"), {}) as port, clock_ahead(-15):
         code, said = command("status", "--server", f"127.0.0.1:{port}", "--kit", "odd")
-    assert code == 1 and f"to {validity.moment(end)}" in said and "clocks at both ends" in said
+    assert code == 1 and f"to {kit.moment(end)}" in said and "clocks at both ends" in said

@@ -8,7 +8,7 @@ import pytest
 
 import fedsp
 from fedsp.storage import container
-from fedsp.storage.store import locked
+from fedsp.storage.files import locked
 from site_oracles import Game, pooled_solution
 from support import files_in, flat, game_job, games, outcome, run, save_table, summary
 

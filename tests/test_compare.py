@@ -9,9 +9,9 @@ import pytest
 
 import fedsp
 from fedsp.job import plugins
-from fedsp.methods.catalog import METHODS
+from fedsp.job.catalog import METHODS
 from fedsp.sweep import runner
-from fedsp.sweep.cuts import parse_cut
+from fedsp.sweep.inputs import parse_cut
 from processes import ORACLES
 from site_oracles import Game, pooled_solution
 from support import ROOT, command, flat, game_job, games, rows_of, run, save_table, write_job

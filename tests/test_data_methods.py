@@ -5,7 +5,7 @@ import pytest
 
 import fedsp
 import pooled
-from fedsp.methods.catalog import METHODS
+from fedsp.job.catalog import METHODS
 from instances import affine, game_value, policeman, quadratic_terms, with_spectrum
 from site_oracles import BLOCKS, pooled_solution
 from support import (

@@ -9,9 +9,8 @@ from pathlib import Path
 import pytest
 import yaml
 
+from fedsp.job.catalog import METHODS, PROBLEMS
 from fedsp.job.parse import load_job
-from fedsp.methods.catalog import METHODS
-from fedsp.problems.catalog import PROBLEMS
 from relay import free_port
 from support import ROOT
 

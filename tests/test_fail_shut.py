@@ -12,16 +12,16 @@ import fedsp
 from federation import Federation
 from fedsp.agents import Agent
 from fedsp.client.policy import Approval
-from fedsp.errors import FedspError
+from fedsp.client.standing import settings as site_settings
+from fedsp.client.standing.agenda import Agenda
+from fedsp.client.standing.requests import Requests
+from fedsp.client.standing.settings import SiteFile, load_site
+from fedsp.core.errors import FedspError
 from fedsp.job.parse import load_job
 from fedsp.problems.base import Source
-from fedsp.standing.site import settings as site_settings
-from fedsp.standing.site.agenda import Agenda
-from fedsp.standing.site.requests import Requests
-from fedsp.standing.site.settings import SiteFile, load_site
 from fedsp.standing.submission import document_of, signed, with_arrays
-from fedsp.trust.kit import Kit
 from fedsp.wire import standing_pb2 as pb
+from fedsp.wire.kit import Kit
 from mock_server import MockServer
 from owners import serve
 from site_oracles import Game

@@ -6,8 +6,8 @@ import pytest
 from scipy.optimize import minimize
 
 import fedsp
-from fedsp.errors import InputError
-from fedsp.problems.tables.families import FAMILIES, Family
+from fedsp.core.errors import InputError
+from fedsp.linear.families import FAMILIES, Family
 
 
 class LogCosh(Family):

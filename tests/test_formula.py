@@ -10,10 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fedsp
-from fedsp.data.formula.syntax import Parser, parse_condition
-from fedsp.data.formula.terms import parse_formula
-from fedsp.errors import InputError
+from fedsp.core.errors import InputError
 from fedsp.job.parse import load_job
+from fedsp.tables.formula import Parser, parse_condition, parse_formula
 from test_regression import POOLED, SITES, job
 
 

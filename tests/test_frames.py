@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 from fedsp import InputError
-from fedsp.data.arrays import read_array
-from fedsp.data.frames import as_input
-from fedsp.data.options import DataOptions
-from fedsp.data.signs import doubts_about
-from fedsp.data.table import open_table
-from fedsp.problems.tables.model import predictions, read_model
+from fedsp.linear.model import predictions, read_model
+from fedsp.tables.arrays import read_array
+from fedsp.tables.frames import as_input
+from fedsp.tables.options import DataOptions
+from fedsp.tables.signs import doubts_about
+from fedsp.tables.table import open_table
 from support import run
 from test_readers import cells, read
 

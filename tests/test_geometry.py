@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import pooled
-from fedsp.geometry.graph import Graph
-from fedsp.geometry.mirror import Mirror
-from fedsp.geometry.sets import Box, Everywhere, L1Ball, L2Ball, Simplex, rows_onto_simplex
-from fedsp.geometry.space import Block, Space
-from fedsp.geometry.transport import Transport
+from fedsp.core.form import Graph
+from fedsp.core.mirror import Mirror
+from fedsp.core.sets import Box, Everywhere, L1Ball, L2Ball, Simplex, rows_onto_simplex
+from fedsp.core.space import Block, Space
+from fedsp.published.decentralized.barycenter import Transport
 from instances import grid_cost
 
 SETS = [Everywhere(), Box(-0.5, 2.0), Simplex(), L1Ball(1.5), L2Ball(0.7)]

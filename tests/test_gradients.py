@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import fedsp
-from fedsp.methods.private.release import clipped_sum
+from fedsp.privacy.accounting import clipped_sum
 
 torch = pytest.importorskip("torch")
 from torch import nn  # noqa: E402
@@ -15,8 +15,9 @@ from torch.nn import functional as F  # noqa: E402
 from torch.utils.checkpoint import checkpoint  # noqa: E402
 from torch.utils.data import IterableDataset, TensorDataset  # noqa: E402
 
-from fedsp.pytorch import Learner, load, per_row  # noqa: E402
-from fedsp.pytorch.runtime import seeded  # noqa: E402
+from fedsp.networks.pytorch import per_row  # noqa: E402
+from fedsp.networks.pytorch.batches import seeded  # noqa: E402
+from fedsp.pytorch import Learner, load  # noqa: E402
 
 pytestmark = pytest.mark.filterwarnings("ignore:None of the inputs", "ignore::DeprecationWarning")
 

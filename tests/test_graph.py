@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import fedsp
-from fedsp.launch.local import MemoryPeers
-from fedsp.methods.graph.gossip import chebyshev_degree, chebyshev_least
+from fedsp.launch.runs import MemoryPeers
+from fedsp.published.decentralized.gossip import chebyshev_degree, chebyshev_least
 from instances import affine, game_value
 from site_oracles import BLOCKS, pooled_solution
 from support import Wiretap, flat, game_job, games, run, save_arrays, total_rounds

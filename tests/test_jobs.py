@@ -4,9 +4,9 @@ from pathlib import Path
 import pytest
 
 from fedsp import InputError
+from fedsp.job.catalog import PROBLEMS
+from fedsp.job.draft import EXAMPLES, job_template
 from fedsp.job.parse import load_job, parse_terms
-from fedsp.job.template import EXAMPLES, job_template
-from fedsp.problems.catalog import PROBLEMS
 
 JOB = "problem: auc\nsites: [no, 010, 1e3]\nstop:\n  tolerance: 1e-7\n"
 

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from fedsp import InputError
-from fedsp.data import opening, scan
-from fedsp.data.options import DataOptions
-from fedsp.data.table import open_table
+from fedsp.tables import large_csv, opening
+from fedsp.tables.options import DataOptions
+from fedsp.tables.table import open_table
 
 ROWS = 480
 KINDS = [
@@ -67,11 +67,11 @@ def outcome(options, caplog):
 def compare(seeds, monkeypatch, caplog):
     """How many files the fast reader took."""
     caplog.set_level(logging.WARNING)
-    monkeypatch.setattr(scan, "BLOCK_BYTES", 3000)
+    monkeypatch.setattr(large_csv, "BLOCK_BYTES", 3000)
     taken = set()
 
     def fast(*arguments):
-        grid = scan.scan_grid(*arguments)
+        grid = large_csv.scan_grid(*arguments)
         taken.update([seed] if grid else [])
         return grid
 

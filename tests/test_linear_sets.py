@@ -4,8 +4,8 @@ import daqp
 import numpy as np
 import pytest
 
-from fedsp.errors import FedspError
-from fedsp.geometry.polyhedron import bounded_by
+from fedsp.core.errors import FedspError
+from fedsp.core.sets import bounded_by
 
 
 def twice(second):

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from fedsp.trust.address import Address
 from fedsp.wire import diagnose
-from fedsp.wire.proxy import proxy_for
+from fedsp.wire.address import Address
+from fedsp.wire.channels import proxy_for
 from namespaces import Network
 from processes import require, until
 from relay import Relay, free_port

@@ -10,17 +10,16 @@ import pandas as pd
 import pytest
 
 import fedsp
-from fedsp.client.policy import Policy
+from fedsp.client.policy import Policy, SiteSetup
 from fedsp.client.rules import NO_RULES
 from fedsp.client.session import Session
-from fedsp.client.setup import SiteSetup
-from fedsp.data import files
-from fedsp.data.frames import Frame
-from fedsp.data.settings import parse_yaml
+from fedsp.core import files
+from fedsp.core.settings import parse_yaml
 from fedsp.job.parse import load_job
-from fedsp.launch.local import MemoryNetwork
+from fedsp.launch.runs import MemoryNetwork
 from fedsp.problems.base import Source
 from fedsp.server.coordinator import Coordinator
+from fedsp.tables.frames import Frame
 from site_oracles import Game, pooled_solution
 from support import files_in, flat, game_job, games, run
 

@@ -8,15 +8,14 @@ import numpy as np
 import pytest
 
 import fedsp
-from fedsp.client.policy import Policy
+from fedsp.client.policy import Policy, SiteSetup
 from fedsp.client.rules import NO_RULES
 from fedsp.client.session import Session
-from fedsp.client.setup import SiteSetup
-from fedsp.data.frames import Frame
 from fedsp.job.parse import load_job, parse_terms
-from fedsp.launch.local import MemoryLink, MemoryNetwork
+from fedsp.launch.runs import MemoryLink, MemoryNetwork
 from fedsp.problems.base import Source
 from fedsp.server.coordinator import Coordinator
+from fedsp.tables.frames import Frame
 from processes import until
 from site_oracles import BLOCKS, pooled_solution
 from support import Wiretap, flat, game_job, games, rows_of, summary, write_job

@@ -10,11 +10,10 @@ import pytest
 import yaml
 
 from fedsp.cli.arguments import parser
-from fedsp.errors import InputError
+from fedsp.core.errors import InputError
 from fedsp.job.parse import load_job
-from fedsp.provision.extras import extras
-from fedsp.provision.parties import parties
-from fedsp.trust.kit import Kit, hosts_of
+from fedsp.provision.parties import extras, parties
+from fedsp.wire.kit import Kit, hosts_of
 from namespaces import Hosts
 from processes import ORACLES
 from site_oracles import pooled_solution

@@ -12,14 +12,13 @@ from hypothesis import strategies as st
 
 import fedsp
 from fedsp.client.masks import Masker
-from fedsp.codecs.fixed_point import BLOCK, INTEGER, OneWordSum, ThreeWordSum
-from fedsp.errors import DivergenceError, ProtocolError
-from fedsp.methods.base import Context
-from fedsp.methods.catalog import METHODS
-from fedsp.methods.data_split.sampling import draw_sites
-from fedsp.trust.authority import Authority
-from fedsp.trust.kit import Kit
+from fedsp.core.codecs import INTEGER, WORDS_AT_ONCE, OneWordSum, ThreeWordSum
+from fedsp.core.errors import DivergenceError, ProtocolError
+from fedsp.core.method import Context
+from fedsp.job.catalog import METHODS
+from fedsp.published.svogs.method import draw_sites
 from fedsp.wire import fedsp_pb2 as pb
+from fedsp.wire.kit import Authority, Kit
 from site_oracles import BLOCKS, Game, pooled_solution
 from support import Wiretap, flat, game_job, games, run, save_table
 
@@ -68,7 +67,7 @@ def test_the_narrow_range_leaves_room_for_every_term(terms):
 def test_a_masked_reply_is_what_the_protocol_says(dtype):
     """The text of `Mask`, in Python's own integers."""
     is_wide, random = dtype == np.float64, np.random.default_rng(0)
-    width, size = 24 if is_wide else 8, BLOCK + 5
+    width, size = 24 if is_wide else 8, WORDS_AT_ONCE + 5
     v = random.normal(size=size) * 10 ** random.uniform(-32, 24 if is_wide else 6, size)
     v = np.append(v, [0, -1, 2.0**-32, -(2.0**-32), -(2.0**-96)]).astype(dtype)
     sites = [Masker("f", 1, k, None) for k in range(4)]

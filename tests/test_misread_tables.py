@@ -11,9 +11,9 @@ from sklearn.linear_model import LogisticRegression
 
 import fedsp
 from fedsp.client.work import Work
-from fedsp.data.names import usual_negative
 from fedsp.job.parse import load_job, reader_settings
 from fedsp.problems.base import Source
+from fedsp.tables.names import usual_negative
 from owners import serve
 from support import command, real_data, run, summary, write_job
 

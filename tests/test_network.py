@@ -13,7 +13,10 @@ torch = pytest.importorskip("torch")
 from torch import nn  # noqa: E402
 from torch.utils.data import TensorDataset  # noqa: E402
 
-from fedsp.pytorch import Learner, load  # noqa: E402
+from fedsp.pytorch import (
+    Learner,
+    load,
+)
 
 
 def blobs(site, rows=200, seed=0):

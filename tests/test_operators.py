@@ -14,19 +14,17 @@ import pytest
 
 import fedsp
 from fedsp.cli.logs import configure
-from fedsp.client.policy import Policy
+from fedsp.client.policy import Policy, SiteSetup
 from fedsp.client.rules import NO_RULES
 from fedsp.client.session import Session
-from fedsp.client.setup import SiteSetup
 from fedsp.job.parse import load_job
-from fedsp.launch.local import MemoryNetwork
+from fedsp.launch.runs import MemoryNetwork
 from fedsp.problems.base import Source
-from fedsp.server.admission import JobOffer
 from fedsp.server.hub import Hub
+from fedsp.server.links import JobOffer, SitesMissing
 from fedsp.server.service import serving
-from fedsp.server.slot import SitesMissing
-from fedsp.trust.address import Address
 from fedsp.wire import fedsp_pb2 as pb
+from fedsp.wire.address import Address
 from processes import until
 from relay import Relay, free_port
 from site_oracles import Game

@@ -13,10 +13,10 @@ import yaml
 import fedsp
 from federation import Federation
 from fedsp import extend
+from fedsp.core import method as base
 from fedsp.job import plugins
+from fedsp.job.catalog import METHODS
 from fedsp.job.parse import load_job, parse_terms
-from fedsp.methods import base
-from fedsp.methods.catalog import METHODS
 from processes import ORACLES, until
 from relay import free_port
 from site_oracles import Game, pooled_solution

@@ -7,14 +7,14 @@ from types import SimpleNamespace
 
 import pytest
 
-from fedsp.errors import FedspError, InputError
-from fedsp.storage import atomic, locks
-from fedsp.storage.store import locked
+from fedsp.core.errors import FedspError, InputError
+from fedsp.storage import files
+from fedsp.storage.files import locked
 
 
 @pytest.fixture
 def as_on_windows(monkeypatch):
-    for module in (atomic, locks):
+    for module in (files, files):
         monkeypatch.setattr(module, "sys", SimpleNamespace(platform="win32"))
 
 
@@ -36,10 +36,10 @@ def test_a_file_that_is_held_open_is_waited_for(as_on_windows, monkeypatch):
         replace(draft, path)
 
     monkeypatch.setattr(os, "replace", reluctant)
-    monkeypatch.setattr(atomic, "_HELD_OPEN_SECONDS", 0.5)
-    atomic.write_bytes(Path("model"), b"first\n")
+    monkeypatch.setattr(files, "_HELD_OPEN_SECONDS", 0.5)
+    files.write_bytes(Path("model"), b"first\n")
     with pytest.raises(FedspError, match="close the program that has it open"):
-        atomic.write_bytes(Path("model"), b"second\n")
+        files.write_bytes(Path("model"), b"second\n")
     assert Path("model").read_bytes() == b"first\n" and os.listdir() == ["model"]
 
 

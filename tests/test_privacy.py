@@ -13,20 +13,19 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import fedsp
-from fedsp.client.guard import Guard
-from fedsp.client.ledger import Ledger
+from fedsp.client.ledger import Guard, Ledger
 from fedsp.client.records import Records
 from fedsp.client.work import Work
-from fedsp.data.frames import Frame
-from fedsp.data.schema import Schema
-from fedsp.errors import ProtocolError
+from fedsp.core.errors import ProtocolError
+from fedsp.core.evaluate import Evaluate
+from fedsp.core.method import Plan
 from fedsp.job.parse import load_job
-from fedsp.methods.evaluate import Evaluate
-from fedsp.methods.private.accounting import noise_multiplier, with_noise
-from fedsp.methods.private.network import PrivateMinibatch
-from fedsp.methods.private.tables import PrivateGradient, PrivateGram, PrivateWeightedGradient
-from fedsp.methods.shapes import Plan
+from fedsp.networks.tasks import PrivateMinibatch
+from fedsp.privacy.accounting import noise_multiplier, with_noise
+from fedsp.privacy.statistics import PrivateGradient, PrivateGram, PrivateWeightedGradient
 from fedsp.problems.base import Source
+from fedsp.tables.frames import Frame
+from fedsp.tables.schema import Schema
 from fedsp.wire import fedsp_pb2 as pb
 from relay import free_port
 from support import command, summary, write_job

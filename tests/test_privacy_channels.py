@@ -8,19 +8,17 @@ import pandas as pd
 import pytest
 
 import fedsp
-from fedsp.client.policy import Policy
+from fedsp.client.policy import Policy, SiteSetup
 from fedsp.client.records import Records
 from fedsp.client.rules import Rules
 from fedsp.client.session import Session
-from fedsp.client.setup import SiteSetup
 from fedsp.client.work import Work
-from fedsp.data.frames import Frame
 from fedsp.job.parse import load_job
-from fedsp.methods.private.network import PrivateMinibatch
-from fedsp.methods.private.tables import PrivateGradient, PrivateGram
-from fedsp.methods.training.tasks import FirstWeights
+from fedsp.linear.site_data import TableData
+from fedsp.networks.tasks import FirstWeights, PrivateMinibatch
+from fedsp.privacy.statistics import PrivateGradient, PrivateGram
 from fedsp.problems.base import Source
-from fedsp.problems.tables.site_data import TableData
+from fedsp.tables.frames import Frame
 from fedsp.wire import fedsp_pb2 as pb
 from fedsp.wire.frames import CHUNK_BYTES, REVISION, decode, encode
 from owners import serve

@@ -7,8 +7,8 @@ import statsmodels.api as sm
 from scipy.special import expit
 
 import fedsp
-from fedsp.methods.base import Context
-from fedsp.methods.private import accounting
+from fedsp.core.method import Context
+from fedsp.privacy import accounting
 
 COLUMNS = {"a": {"range": [-4, 4]}, "b": {"range": [-4, 4]}, "g": {"range": [0, 1]}}
 

@@ -9,13 +9,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fedsp
-from fedsp.client.policy import Policy
+from fedsp.client.policy import Policy, SiteSetup
 from fedsp.client.rules import NO_RULES
 from fedsp.client.session import Session
-from fedsp.client.setup import SiteSetup
-from fedsp.errors import ProtocolError
+from fedsp.core.errors import ProtocolError
 from fedsp.job.parse import load_job
-from fedsp.launch.local import MemoryLink, MemoryNetwork
+from fedsp.launch.runs import MemoryLink, MemoryNetwork
 from fedsp.problems.base import Source
 from fedsp.server.coordinator import Coordinator
 from fedsp.wire import fedsp_pb2 as pb

@@ -15,9 +15,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fedsp import InputError
-from fedsp.data.arrays import read_array, read_npz
-from fedsp.data.options import DataOptions
-from fedsp.data.table import open_table
+from fedsp.tables.arrays import read_array, read_npz
+from fedsp.tables.options import DataOptions
+from fedsp.tables.table import open_table
 from support import run
 
 CLEAN = "âge,dose,ward,y\n61,1250.5,east,1\n47,-0.25,west,0\n55,,east,1\n"

@@ -10,10 +10,10 @@ import openpyxl
 import pytest
 
 from fedsp import InputError
-from fedsp.data.options import DataOptions
-from fedsp.data.settings import parse_yaml
-from fedsp.data.signs import doubts_about
-from fedsp.data.table import open_table
+from fedsp.core.settings import parse_yaml
+from fedsp.tables.options import DataOptions
+from fedsp.tables.signs import doubts_about
+from fedsp.tables.table import open_table
 from support import command, write_job
 from test_readers import cells, read, workbook
 

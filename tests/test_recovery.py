@@ -12,14 +12,14 @@ import pytest
 
 import chaos
 from agent_models import plant
+from fedsp.client.policy import SiteSetup
 from fedsp.client.session import Session
-from fedsp.client.setup import SiteSetup
-from fedsp.data.frames import Frame
+from fedsp.job.catalog import METHODS
 from fedsp.job.parse import load_job
-from fedsp.launch.local import MemoryLink, MemoryNetwork
-from fedsp.methods.catalog import METHODS
+from fedsp.launch.runs import MemoryLink, MemoryNetwork
 from fedsp.problems.base import Source
 from fedsp.server.coordinator import Coordinator
+from fedsp.tables.frames import Frame
 from site_oracles import BLOCKS, bent, player
 from support import game_job, games, outcome
 from test_models import labelled, patients

@@ -14,11 +14,11 @@ from scipy.optimize import minimize
 from scipy.stats import ttest_rel
 
 import fedsp
-from fedsp.data.frames import Frame
-from fedsp.errors import FedspError, InputError
+from fedsp.core.errors import FedspError, InputError
 from fedsp.job.parse import load_job
+from fedsp.linear.families import exact_auc
 from fedsp.problems.base import Source
-from fedsp.problems.tables.metrics import exact_auc
+from fedsp.tables.frames import Frame
 from relay import free_port
 from support import command, summary, total_rounds, write_job
 from test_lost_sites import QUICK, run_losing

@@ -16,16 +16,15 @@ import fedsp
 import job_spread
 from federation import Federation
 from fedsp.client.ledger import Ledger
-from fedsp.client.records import Records
-from fedsp.client.scorings import Scorings
-from fedsp.errors import FedspError
+from fedsp.client.records import Records, Scorings
+from fedsp.core.errors import FedspError
 from fedsp.job.parse import load_job
 from fedsp.job.spec import text_digest
-from fedsp.standing.server.records import JobRecord
+from fedsp.standing.jobs import JobRecord
 from fedsp.standing.submission import verified
 from fedsp.storage.database import Database
-from fedsp.trust.kit import Kit
 from fedsp.wire import standing_pb2 as pb
+from fedsp.wire.kit import Kit
 from owners import serve
 from support import ROOT, command, game_job, summary, write_job
 
@@ -104,7 +103,7 @@ def test_a_private_run_goes_on_with_no_second_charge(stored):
 
 
 def test_the_kits_and_both_databases_open(stored, monkeypatch):
-    monkeypatch.setattr("fedsp.trust.validity.now", lambda: datetime(2027, 1, 3, tzinfo=UTC))
+    monkeypatch.setattr("fedsp.wire.kit.now", lambda: datetime(2027, 1, 3, tzinfo=UTC))
     jobs = Database(Path("standing/server/jobs.sqlite"), JobRecord)
     assert len(jobs.newest()) == 2
     for job in jobs.newest():

@@ -14,13 +14,11 @@ from msgspec.structs import replace
 
 import fedsp
 import solver_cases
-from fedsp.geometry.space import Block, Space
-from fedsp.methods.pump import pump
-from fedsp.methods.search.policy import SETTINGS
-from fedsp.methods.solvers.anderson import Anderson
-from fedsp.methods.solvers.loop import SafePhase, Search
-from fedsp.methods.solvers.safeguard import Safeguard
-from fedsp.methods.solvers.secants import SecantModel
+from fedsp.auto.policy import SETTINGS
+from fedsp.core.method import pump
+from fedsp.core.space import Block, Space
+from fedsp.solvers.loop import Safeguard, SafePhase, Search
+from fedsp.solvers.secants import Anderson, SecantModel
 from instances import market
 from support import flat, total_rounds
 

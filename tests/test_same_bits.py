@@ -8,9 +8,9 @@ import pytest
 
 import fedsp
 import pooled
-from fedsp.client.phases import Phase
-from fedsp.launch.local import MemoryLink
-from fedsp.methods.catalog import METHODS
+from fedsp.client.session import Phase
+from fedsp.job.catalog import METHODS
+from fedsp.launch.runs import MemoryLink
 from processes import ORACLES
 from relay import free_port
 from site_oracles import BLOCKS, long_vectors, player

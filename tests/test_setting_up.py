@@ -11,9 +11,10 @@ import numpy as np
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from fedsp.provision.kits import _authority
-from fedsp.trust.address import Address
-from fedsp.trust.kit import Kit, peer_host_name
-from fedsp.wire import channels, fedsp_pb2, loop
+from fedsp.wire import channels, fedsp_pb2
+from fedsp.wire import channels as loop
+from fedsp.wire.address import Address
+from fedsp.wire.kit import Kit, peer_host_name
 from processes import ORACLES, Processes, reach_round
 from relay import free_port
 from site_oracles import pooled_solution
@@ -103,7 +104,7 @@ def test_each_way_of_being_refused_has_its_own_diagnosis(processes, monkeypatch)
         "give either --kit": dial(port),
     }
     with monkeypatch.context() as patch:  # a client that skips its own check
-        patch.setattr("fedsp.launch.joining.site_name", lambda kit, name: name)
+        patch.setattr("fedsp.client.runtime.site_name", lambda kit, name: name)
         attempts["with the certificate of 'site-1'"] = dial(
             port, "--kit", "kits/site-1", "--name", "site-2"
         )

@@ -11,16 +11,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fedsp
-from fedsp.client.audit import AuditLog
-from fedsp.client.permissions import MOST_DOMINANCE
-from fedsp.client.scorings import MOST_SCORINGS
-from fedsp.codecs.floats import FLOAT64
-from fedsp.data.options import DataOptions
-from fedsp.data.schema import Feature, Profile, Schema, is_schema_for
-from fedsp.errors import FedspError
+from fedsp.client.policy import MOST_DOMINANCE
+from fedsp.client.records import MOST_SCORINGS, AuditLog
+from fedsp.core.codecs import FLOAT64
+from fedsp.core.errors import FedspError
+from fedsp.core.method import Permit, Task
 from fedsp.job.parse import load_job, parse_terms
-from fedsp.methods.base import Permit, Task
 from fedsp.problems.base import Source
+from fedsp.tables.options import DataOptions
+from fedsp.tables.schema import Feature, Profile, Schema, is_schema_for
 from fedsp.wire import fedsp_pb2 as pb
 from fedsp.wire.frames import Message
 from mock_server import MockServer

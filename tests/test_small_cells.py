@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fedsp
-from fedsp.errors import FedspError
-from fedsp.problems.tables.small_cells import decision
+from fedsp.core.errors import FedspError
+from fedsp.linear.small_cells import server
 from owners import serve, text_of
 from support import Wiretap, command, files_in, real_data, write_job
 
@@ -223,7 +223,7 @@ def test_a_small_count_is_hidden_with_all_from_which_it_follows():
 
 
 def test_no_point_of_a_calibration_rests_on_few_rows():
-    from fedsp.problems.regression.calibration import calibration_points
+    from fedsp.linear.regression.gains import calibration_points
 
     bins = np.array([[1.0, 0.1, 1.0], [90.0, 45.0, 40.0], [2.0, 1.8, 0.0]])
     assert [point["rows"] for point in calibration_points(bins, 0.0)] == [1, 90, 2]
@@ -309,14 +309,14 @@ def test_conditions_that_differ_in_one_row_are_kept_apart():
 def test_of_two_jobs_at_once_the_later_to_settle_sees_the_other(monkeypatch):
     tables = hospitals(dose=None)
     files = saved(tables)
-    settled, inner = decision._settled, []
+    settled, inner = server._settled, []
 
     def with_another_job_first(*arguments):
-        monkeypatch.setattr(decision, "_settled", settled)
+        monkeypatch.setattr(server, "_settled", settled)
         inner.append(fitted(regression(), files))
         return settled(*arguments)
 
-    monkeypatch.setattr(decision, "_settled", with_another_job_first)
+    monkeypatch.setattr(server, "_settled", with_another_job_first)
     outer = fitted(regression("ill ~ dose", missing="drop"), files)
     assert inner == [240] and outer <= 235
 

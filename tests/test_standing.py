@@ -13,12 +13,12 @@ import pytest
 
 import fedsp
 from federation import Federation
-from fedsp import limits
+from fedsp.core import limits
 from fedsp.standing.analyst import Analyst
 from fedsp.standing.submission import signed
-from fedsp.trust.address import dialable
-from fedsp.trust.kit import Kit
 from fedsp.wire import standing_pb2 as pb
+from fedsp.wire.address import dialable
+from fedsp.wire.kit import Kit
 from instances import random_histograms
 from namespaces import Hosts
 from processes import ORACLES, Processes, require, until

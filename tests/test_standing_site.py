@@ -12,21 +12,21 @@ import fedsp
 from federation import Federation
 from fedsp.cli.analyst import _progress
 from fedsp.client.ledger import Ledger
+from fedsp.client.masks import RelayedPeers
 from fedsp.client.policy import Approval
 from fedsp.client.records import Records
-from fedsp.client.relayed_peers import RelayedPeers
+from fedsp.client.standing.agenda import Agenda
+from fedsp.client.standing.requests import Requests
+from fedsp.client.standing.settings import load_site
 from fedsp.job.parse import load_job
 from fedsp.problems.base import Source
-from fedsp.standing.server.job_process import Finished
-from fedsp.standing.server.queue import Queue, Running
-from fedsp.standing.server.records import JobRecord
+from fedsp.server.standing.queue import Queue, Running
+from fedsp.server.standing.worker import Finished
+from fedsp.standing.jobs import JobRecord
 from fedsp.standing.settings import WatchedFile, load_federation
-from fedsp.standing.site.agenda import Agenda
-from fedsp.standing.site.requests import Requests
-from fedsp.standing.site.settings import load_site
 from fedsp.standing.submission import Document, document_of, signed
-from fedsp.trust.kit import Kit
 from fedsp.wire import standing_pb2 as pb
+from fedsp.wire.kit import Kit
 from mock_server import MockServer
 from processes import until
 from site_oracles import Game

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import job_spread
-from fedsp.records import STORED as CLASSES
-from fedsp.records import State
+from fedsp.core.records import STORED as CLASSES
+from fedsp.core.records import State
 from fedsp.storage import container, migrations
 from support import flat
 

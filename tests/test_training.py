@@ -7,14 +7,18 @@ import numpy as np
 import pytest
 
 import fedsp
-from fedsp.methods.training import adam
+from fedsp.networks import adam
 from support import ROOT, outcome
 
 torch = pytest.importorskip("torch")
 from torch import nn  # noqa: E402
 from torch.utils.data import TensorDataset  # noqa: E402
 
-from fedsp.pytorch import Learner, TorchOracle, load  # noqa: E402
+from fedsp.pytorch import (
+    Learner,
+    TorchOracle,
+    load,
+)
 from test_network import blobs, train  # noqa: E402
 
 FASHION = Path(os.environ.get("FASHION_MNIST", "/usr/share/datasets/fashion-mnist"))

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import fedsp
 import units
-from fedsp.data import encode
+from fedsp.tables import encode
 from instances import affine
 from support import PLAIN, flat, run, save_arrays, total_rounds
 

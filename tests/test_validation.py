@@ -7,7 +7,7 @@ import pytest
 from sklearn.metrics import f1_score
 
 import fedsp
-from fedsp.methods.training import adam
+from fedsp.networks import adam
 from fedsp.problems.base import Source
 from support import outcome, rows_of
 from test_lost_sites import QUICK, run_losing
@@ -16,7 +16,10 @@ torch = pytest.importorskip("torch")
 from torch import nn  # noqa: E402
 from torch.utils.data import TensorDataset  # noqa: E402
 
-from fedsp.pytorch import Learner, load  # noqa: E402
+from fedsp.pytorch import (
+    Learner,
+    load,
+)
 from test_network import blobs, module  # noqa: E402
 
 

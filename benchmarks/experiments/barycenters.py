@@ -11,11 +11,11 @@ from matplotlib.figure import Figure
 
 import fedsp
 from experiments.common import Bench
-from fedsp.data.arrays import read_array
-from fedsp.data.options import DataOptions
-from fedsp.sweep.summary import in_words
+from fedsp.core.vectors import Matrix
+from fedsp.sweep.trial import in_words
 from fedsp.sweep.tuning import Axis, Settings, tuned
-from fedsp.vectors import Matrix
+from fedsp.tables.arrays import read_array
+from fedsp.tables.options import DataOptions
 from instances import barycenter_value, gaussians, grid_cost, random_histograms
 from measure import print_table
 

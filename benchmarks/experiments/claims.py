@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from experiments.common import Bench, custom
 from experiments.paus import theory_steps
-from fedsp.sweep.summary import Group
+from fedsp.sweep.trial import Group
 from instances import TwoPlayers, affine, policeman, with_spectrum
 from measure import print_table
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 import fedsp
-from fedsp.report.comparison import plot
-from fedsp.sweep.summary import Group, grouped, in_words
+from fedsp.report.curves import plot
+from fedsp.sweep.trial import Group, grouped, in_words
 from fedsp.sweep.tuning import Axis
 from measure import print_table
 

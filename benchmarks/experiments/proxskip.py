@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from experiments.common import Bench, Methods, custom, print_costs, print_side_by_side
-from fedsp.sweep.summary import Group
+from fedsp.sweep.trial import Group
 from fedsp.sweep.tuning import Axis
 from instances import affine, policeman, quadratic_terms
 

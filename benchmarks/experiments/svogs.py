@@ -7,9 +7,9 @@ import numpy as np
 from sklearn.datasets import load_svmlight_file
 
 from experiments.common import AUTO, Bench, Methods, print_costs
-from fedsp.sweep.summary import Group
+from fedsp.core.vectors import Matrix, Vector
+from fedsp.sweep.trial import Group
 from fedsp.sweep.tuning import Axis
-from fedsp.vectors import Matrix, Vector
 from measure import print_table
 
 PROBLEMS = {"(12)": {"radius_x": 2, "radius_y": 0.05}, "(13)": {"l2_x": 0.1, "l2_y": 1}}

@@ -12,7 +12,7 @@ from typing import NoReturn
 
 from fedsp.cli.arguments import parser
 from fedsp.cli.logs import configure
-from fedsp.errors import FedspError, Stopped
+from fedsp.core.errors import FedspError, Stopped
 
 log = logging.getLogger("fedsp")
 

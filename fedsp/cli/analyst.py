@@ -13,16 +13,15 @@ from typing import Any
 from google.protobuf.json_format import MessageToDict
 
 from fedsp.cli.display import announce
-from fedsp.errors import InputError, moment, printable
+from fedsp.core.errors import InputError, moment, printable
 from fedsp.job.roster import slug
 from fedsp.job.spec import text_digest
 from fedsp.standing.analyst import Analyst, Show
-from fedsp.standing.server.records import UNFINISHED
+from fedsp.standing.jobs import UNFINISHED
 from fedsp.standing.submission import document_of, signed
-from fedsp.storage.store import locked
-from fedsp.trust.address import dialable
-from fedsp.trust.credentials import required_kit
+from fedsp.storage.files import locked
 from fedsp.wire import standing_pb2 as pb
+from fedsp.wire.address import dialable, required_kit
 
 log = logging.getLogger("fedsp")
 
@@ -37,13 +36,15 @@ def _analyst(arguments: Namespace) -> Analyst:
 @contextlib.contextmanager
 def _progress() -> Iterator[Show]:
     """A running job's lines are spaced out. The newest is shown when its turn comes."""
-    last, status = 0.0, ""
+    last = 0.0
+    status = ""
     timer: threading.Timer | None = None
 
     def say(job: pb.JobInfo) -> None:
         nonlocal last, status
         log.info(f"job {job.id}: {job.message}", extra={"fields": _plain(job)})
-        last, status = time.monotonic(), job.status
+        last = time.monotonic()
+        status = job.status
 
     def show(job: pb.JobInfo) -> None:
         nonlocal timer
@@ -110,7 +111,8 @@ def cancel(arguments: Namespace) -> int:
 
 
 def remove(arguments: Namespace) -> int:
-    analyst, ids = _analyst(arguments), arguments.ids
+    analyst = _analyst(arguments)
+    ids = arguments.ids
     if bool(ids) == (arguments.older_than is not None):
         raise InputError("give either the jobs' ids, or --older-than DAYS")
     if not ids:

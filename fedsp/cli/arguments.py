@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NoReturn
 
-from fedsp.errors import InputError
+from fedsp.core.errors import InputError
 from fedsp.version import __version__
 
 _EXIT_CODES = (
@@ -360,7 +360,7 @@ def parser() -> argparse.ArgumentParser:
     client.add_argument("--managed", action="store_true", help=argparse.SUPPRESS)
 
     ledger = command(
-        "ledger.ledger", "show what a site has spent of its privacy, and on which jobs"
+        "steward.ledger", "show what a site has spent of its privacy, and on which jobs"
     )
     ledger.add_argument("--state", required=True, type=Path, metavar="DIR", help="the client's")
     ledger.add_argument("--json", **_FLAGS["--json"])

@@ -2,35 +2,123 @@
 
 import logging
 from argparse import Namespace
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
 
-from fedsp.cli.holding_back import Rehearsal, held_back, words_that_leave
-from fedsp.client.policy import reader_keys
+from fedsp.client.policy import Policy, reader_keys
+from fedsp.client.rules import rules_from_flags
 from fedsp.client.work import Work
-from fedsp.data.faults import Faults
-from fedsp.data.schema import Schema
-from fedsp.data.table import Column, Table, gap_advice
-from fedsp.errors import InputError, listed, printable, quoted, suggestion
+from fedsp.core.errors import Faults, FedspError, InputError, listed, printable, quoted, suggestion
+from fedsp.core.vectors import Vector
 from fedsp.job.parse import load_job
-from fedsp.job.spec import Job
+from fedsp.job.spec import Job, Terms
 from fedsp.launch.sources import namesakes, require_inputs
-from fedsp.methods.diagnostics.monotone import is_monotone, sign_evidence, sign_warning
-from fedsp.problems.base import Source
+from fedsp.linear.problem import Tabular
+from fedsp.linear.site_data import TableData, review_together
+from fedsp.linear.small_cells.cells import level_counts
+from fedsp.linear.small_cells.screening import Screening
+from fedsp.linear.small_cells.server import Profiles, decide
+from fedsp.networks.problem import LearnerData
+from fedsp.problems.base import RowGuard, SiteData, Source
 from fedsp.problems.custom import OracleData
-from fedsp.problems.networks.site_data import LearnerData
-from fedsp.problems.tables.site_data import TableData, review_together
-from fedsp.vectors import Vector
+from fedsp.solvers.diagnosis import is_monotone, sign_evidence, sign_warning
+from fedsp.tables.schema import OTHER, Profile, Schema
+from fedsp.tables.table import Column, Table, gap_advice
 from fedsp.wire import fedsp_pb2 as pb
 
 log = logging.getLogger("fedsp")
 
 
+# What `check` says that a site with an owner of its own would send, and would hold back.
+
+
+class Rehearsal(Policy):
+    """A site's default rules for the job as `fedsp server` would run it. It stores nothing."""
+
+    def __init__(self, served: Terms, min_rows: int | None) -> None:
+        super().__init__(rules_from_flags(min_rows=min_rows))
+        self.served = served
+
+    def row_guard(self, terms: Terms) -> RowGuard:
+        return super().row_guard(self.served)
+
+    def require_rows(self, terms: Terms, data: SiteData[Any]) -> None:
+        """`held_back` does that, as `run` would not."""
+
+
+def words_that_leave(told: Profile, data: TableData[Any]) -> list[str]:
+    """`told` is the site's first profile."""
+    names = ", ".join(map(repr, [*(feature.name for feature in told.features), told.target]))
+    lines = ["These words will go to the server:", f"  the columns' names: {names}"]
+    named = {feature.name: feature.levels for feature in told.features}
+    named[told.target] = told.labels
+    table = data.fitted
+    if table.group:
+        named[table.group.name] = told.groups
+    for column, levels in named.items():
+        if words := [repr(level) for level in levels if level != OTHER]:
+            lines.append(f"  in {column}: {', '.join(words)}")
+    for each in (*table.columns, table.target, table.group):
+        if each is None or not each.levels:
+            continue
+        counts = zip(each.levels, level_counts(each), strict=True)
+        rare = [f"{level!r} ({n})" for level, n in counts if 0 < n < data.min_rows]
+        if rare:
+            lines.append(
+                f"Fewer than {data.min_rows} rows hold these in {each.name}: {listed(rare)}"
+            )
+    return lines
+
+
+def held_back(policy: Rehearsal, works: Mapping[str, Work]) -> list[str]:
+    """What real sites would make of the job. Under a stated --min-rows, a refusal is an error."""
+    try:
+        notes = list(_notes(policy, works))
+    except FedspError as error:
+        if policy.rules.min_rows is not None:
+            raise
+        return ["", f"Sites with owners of their own would refuse this job: {error}"]
+    heading = "Sites with owners of their own would hold some of this back:"
+    return ["", heading, *(f"  {note}" for note in notes)] if notes else []
+
+
+def _notes(policy: Rehearsal, works: Mapping[str, Work]) -> Iterator[str]:
+    terms = policy.served
+    Policy(rules_from_flags(min_rows=policy.rules.min_rows, require_masks=False)).accept(terms)
+    for work in works.values():
+        Policy.require_rows(policy, terms, work.data)
+    guard = next(iter(works.values())).place.guard
+    if guard.min_rows == 1 or not isinstance(terms.problem, Tabular):
+        return
+    if guard.is_pooled and len(works) < terms.sites:  # the other sites' rows decide
+        return
+
+    def count(screening: Screening) -> Vector:
+        return np.sum([work.data.count_cells(screening.text()) for work in works.values()], axis=0)
+
+    def settle(screening: Screening) -> Profiles:
+        for work in works.values():
+            work.adopt(screening.text())
+        return {label: work.data.profile for label, work in works.items()}
+
+    profiles = {label: work.first_profile for label, work in works.items()}
+    decision = decide(terms.problem, terms.data, profiles, count, settle)
+    yield from decision.warnings
+    for label, last in decision.profiles.items():
+        if lost := profiles[label].rows - last.rows:
+            yield f"{label}: {lost:,} of its {profiles[label].rows:,} rows would be left out"
+
+
+# `check`: what a site would make of its file or oracle, with no server.
+
+
 def check(arguments: Namespace) -> int:
     job = load_job(arguments.job, arguments.set)
-    terms, name = job.terms, arguments.name or job.roster[0]
+    terms = job.terms
+    name = arguments.name or job.roster[0]
     if name not in job.roster:
         raise InputError(
             f"--name {quoted(name)} is not on the roster; {suggestion(name, job.roster)}"
@@ -41,7 +129,8 @@ def check(arguments: Namespace) -> int:
     if not arguments.data and not arguments.oracle:
         return 0
     require_inputs(job, arguments.data, arguments.oracle)
-    profiles, faults = {}, Faults()
+    profiles = {}
+    faults = Faults()
     served = load_job(arguments.job, arguments.set, across_owners=True).terms
     policy = Rehearsal(served, arguments.min_rows)
     works = {}
@@ -116,7 +205,8 @@ def _origin(job: Job, site: int) -> Vector | None:
 def _table_lines(table: Table, labels: tuple[str, ...]) -> list[str]:
     lines = [f"{table.path}: {table.lines.size:,} rows"]
     if table.sparse is not None:
-        values, indices = table.sparse.data, table.sparse.indices
+        values = table.sparse.data
+        indices = table.sparse.indices
         lines.append(f"  LIBSVM: {values.size:,} values")
         if values.size:
             lines[-1] += (
@@ -153,7 +243,8 @@ def _column_line(column: Column) -> str:
 
 
 def _oracle_lines(work: Work, origin: Vector | None) -> list[str]:
-    site, random = work.start(pb.Start(weight=1.0), Schema(), origin), np.random.default_rng(0)
+    site = work.start(pb.Start(weight=1.0), Schema(), origin)
+    random = np.random.default_rng(0)
     z = site.space.start()
     points = [z] + [site.space.project(z + 0.1 * random.standard_normal(z.size)) for _ in range(30)]
     # A player is monotone only in its own block, so the others stay put.

@@ -11,11 +11,11 @@ from argparse import Namespace
 from fedsp.api import join
 from fedsp.cli.arguments import refuse_flags
 from fedsp.cli.display import announce, stopping_quietly
-from fedsp.errors import Stopped
+from fedsp.client.runtime import run_client
+from fedsp.core.errors import Stopped
 from fedsp.job import plugins
-from fedsp.launch.joining import run_client
-from fedsp.launch.plans import planned_setups
-from fedsp.trust.address import dialable
+from fedsp.launch.children import planned_setups
+from fedsp.wire.address import dialable
 
 _PASSED_ON = (
     "kit insecure name data test oracle state out listen advertise"
@@ -28,7 +28,7 @@ def client(arguments: Namespace) -> int:
         return _managed()
     options = {name: getattr(arguments, name) for name in _PASSED_ON.split()}
     if arguments.config is not None:
-        from fedsp.standing.site.service import run_standing_site
+        from fedsp.client.standing.service import run_standing_site
 
         refuse_flags(
             arguments, ["set", "plugin", *options], "with --config, the site's file says that"

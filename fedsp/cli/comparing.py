@@ -5,11 +5,11 @@ from argparse import Namespace
 from typing import Any
 
 from fedsp.cli.running import default_out, watching
-from fedsp.data.settings import parse_yaml
-from fedsp.errors import InputError, quoted, suggestion
+from fedsp.core.errors import InputError, quoted, suggestion
+from fedsp.core.settings import parse_yaml
 from fedsp.sweep.runner import dask_executor
-from fedsp.sweep.summary import TimeModel, best_groups, text_table
 from fedsp.sweep.sweep import Sweep
+from fedsp.sweep.trial import TimeModel, best_groups, text_table
 
 
 def compare(arguments: Namespace) -> int:
@@ -43,7 +43,8 @@ def _methods(names: str, grids: list[str]) -> dict[str, dict[str, Any]]:
         raise InputError("--methods needs names, such as auto,extragradient")
     for grid in grids:
         place, equals, values = grid.partition("=")
-        (name, _, key), where = place.strip().rpartition("."), f"--grid {grid[:80]}"
+        (name, _, key) = place.strip().rpartition(".")
+        where = f"--grid {grid[:80]}"
         if not (equals and name and key and values):
             raise InputError(f"{where}: write it as METHOD.KEY=A,B, such as gda.step=0.1,0.3,1")
         if name not in methods:

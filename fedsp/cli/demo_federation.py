@@ -12,16 +12,15 @@ from argparse import Namespace
 from pathlib import Path
 
 from fedsp.cli.arguments import refuse_flags
-from fedsp.errors import FedspError, InputError, Stopped
+from fedsp.core.errors import FedspError, InputError, Stopped
 from fedsp.launch.demos import DEMOS
 from fedsp.provision.kits import provision
 from fedsp.standing.analyst import Analyst
 from fedsp.standing.submission import signed
-from fedsp.standing.web.app import ADDRESS_FILE
-from fedsp.storage.folders import write_together
-from fedsp.storage.store import locked
-from fedsp.trust.address import Address
-from fedsp.trust.kit import Kit
+from fedsp.standing.web import ADDRESS_FILE
+from fedsp.storage.files import locked, write_together
+from fedsp.wire.address import Address
+from fedsp.wire.kit import Kit
 
 _ANALYST = "methods-unit"
 _STARTING_SECONDS = 120.0

@@ -9,22 +9,27 @@ from pathlib import Path
 from typing import Any
 
 from fedsp.cli.arguments import refuse_flags
-from fedsp.errors import FedspError, printable
+from fedsp.core.errors import FedspError, printable
 from fedsp.job.parse import job_settings, load_job
 from fedsp.provision import kits
-from fedsp.provision.compose import ROOTLESS, STANDING_FOLDER, compose
-from fedsp.provision.extras import extras
-from fedsp.provision.kubernetes import kubernetes, results_pod
-from fedsp.provision.parties import PORT, Party, job_files, parties, takes_oracle, to_yaml
-from fedsp.provision.standing import standing_parties, write_site_files
+from fedsp.provision.manifests import ROOTLESS, STANDING_FOLDER, compose, kubernetes, results_pod
+from fedsp.provision.parties import (
+    PORT,
+    Party,
+    extras,
+    job_files,
+    parties,
+    standing_parties,
+    takes_oracle,
+    to_yaml,
+    write_site_files,
+)
 from fedsp.standing.settings import is_federation, load_federation
-from fedsp.storage.folders import write_public, write_together
-from fedsp.storage.store import locked
-from fedsp.trust.address import Address, dialable
-from fedsp.trust.credentials import credentials
-from fedsp.trust.kit import SERVICE, hosts_of
+from fedsp.storage.files import locked, write_public, write_together
 from fedsp.wire import fedsp_pb2 as pb
-from fedsp.wire.status import status_line
+from fedsp.wire.address import Address, credentials, dialable
+from fedsp.wire.frames import status_line
+from fedsp.wire.kit import SERVICE, hosts_of
 
 _GENERATED = b"# Written by `fedsp provision`, which moves this file aside if you edit it.\n"
 
@@ -40,7 +45,8 @@ def _write_manifests(out: Path, everyone: list[Party], served: bytes, image: str
 
 def _provision_federation(arguments: Namespace) -> int:
     refuse_flags(arguments, ["data", "test", "oracle"], "each site names its own in its site.yaml")
-    federation, out = load_federation(arguments.job, arguments.set), arguments.out
+    federation = load_federation(arguments.job, arguments.set)
+    out = arguments.out
     served = _GENERATED + to_yaml(job_settings(arguments.job, arguments.set).plain())
     with locked(out, "--out"):
         kits.provision(out, federation.sites, arguments.host, arguments.sign, federation.analysts)
@@ -61,7 +67,8 @@ def _provision_federation(arguments: Namespace) -> int:
 def provision(arguments: Namespace) -> int:
     if is_federation(arguments.job, arguments.set):
         return _provision_federation(arguments)
-    job, out = load_job(arguments.job, arguments.set), arguments.out
+    job = load_job(arguments.job, arguments.set)
+    out = arguments.out
     test = arguments.test
     everyone = parties(job, out, arguments.data, arguments.oracle, test)
     settings = job_settings(arguments.job, arguments.set).plain()
@@ -109,7 +116,8 @@ def request(arguments: Namespace) -> int:
 
 
 def status(arguments: Namespace) -> int:
-    from fedsp.wire import channels, loop
+    from fedsp.wire import channels
+    from fedsp.wire import channels as loop
     from fedsp.wire.diagnose import diagnose
 
     address = dialable(arguments.server, "--server")

@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fedsp.cli import STOPPED
-from fedsp.errors import Stopped, printable, quoted
-from fedsp.result import EXIT_CODES, Result, summary
-from fedsp.wire.status import status_line
+from fedsp.core.errors import Stopped, printable, quoted
+from fedsp.core.result import EXIT_CODES, Result, summary
+from fedsp.wire.frames import status_line
 
 if TYPE_CHECKING:
     from fedsp.wire import fedsp_pb2 as pb
@@ -92,7 +92,7 @@ def announce(result: Result, out: Path | None, arguments: argparse.Namespace) ->
             ]
             print(f"  held out, {model}: {', '.join(figures)}")
         if result.evaluation and "gain" in (result.evaluation.get("alone", {}).get("all") or {}):
-            from fedsp.problems.regression.report_gains import gain_lead
+            from fedsp.linear.regression.findings import gain_lead
 
             for sentence in gain_lead(result):
                 print(f"  {printable(sentence, 10**6)}")

@@ -6,14 +6,13 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from fedsp.data.options import DataOptions
-from fedsp.data.spreadsheet import spreadsheet
-from fedsp.errors import InputError, printable, quoted, suggestion
-from fedsp.job.draft import NOT_PUBLIC, drafted_job, private_job
+from fedsp.core.errors import InputError, printable, quoted, suggestion
+from fedsp.core.files import spreadsheet
+from fedsp.job.draft import EXAMPLES, NOT_PUBLIC, drafted_job, job_template, private_job
 from fedsp.job.parse import reader_settings
-from fedsp.job.template import EXAMPLES, job_template
-from fedsp.problems.tables.model import predictions, read_model
-from fedsp.storage.atomic import PUBLIC, write_bytes
+from fedsp.linear.model import predictions, read_model
+from fedsp.storage.files import PUBLIC, write_bytes
+from fedsp.tables.options import DataOptions
 
 log = logging.getLogger("fedsp")
 

@@ -6,9 +6,11 @@ import sys
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
-from fedsp.errors import ERROR_MARK, WARNING_MARK, printable
+from fedsp.core.errors import ERROR_MARK, WARNING_MARK, printable
 
-_FIRST_REMINDER, _LAST_REMINDER = 10.0, 600.0  # seconds between them, which double
+# Seconds between them, which double
+_FIRST_REMINDER = 10.0
+_LAST_REMINDER = 600.0
 _MOST_REMEMBERED = 1000
 
 
@@ -28,7 +30,8 @@ class _Lines(logging.Handler):
         self._warnings: dict[str, _Repeats] = {}
 
     def emit(self, record: logging.LogRecord) -> None:
-        level, message = record.levelname.lower(), printable(record.getMessage(), 5000)
+        level = record.levelname.lower()
+        message = printable(record.getMessage(), 5000)
         if level == "warning" and self._style != "managed":  # there the reader counts them
             reminder = self._reminder(message, record.created)
             if reminder is None:
@@ -54,15 +57,19 @@ class _Lines(logging.Handler):
         if seen is None or now - seen.last > _LAST_REMINDER:
             self._warnings[message] = _Repeats(now, now, now)
             return ""
-        self._warnings[message], seen.last, seen.count = seen, now, seen.count + 1
+        self._warnings[message] = seen
+        seen.last = now
+        seen.count = seen.count + 1
         if now - seen.shown < seen.pause:
             return None
-        seen.shown, seen.pause = now, min(2 * seen.pause, _LAST_REMINDER)
+        seen.shown = now
+        seen.pause = min(2 * seen.pause, _LAST_REMINDER)
         since = datetime.fromtimestamp(seen.first, UTC)
         return f" (this goes on: {seen.count:,} times since {since:%Y-%m-%d %H:%M:%S} UTC)"
 
 
 def configure(style: str) -> None:
     logger = logging.getLogger("fedsp")
-    logger.handlers, logger.propagate = [_Lines(style)], False
+    logger.handlers = [_Lines(style)]
+    logger.propagate = False
     logger.setLevel(logging.WARNING if style == "managed" else logging.INFO)

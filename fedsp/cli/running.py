@@ -11,15 +11,14 @@ from typing import NoReturn
 
 from fedsp.cli.arguments import refuse_flags
 from fedsp.cli.display import announce, progress, stopping_quietly
-from fedsp.errors import FedspError, InputError, quoted, suggestion
+from fedsp.core.errors import FedspError, InputError, quoted, suggestion
 from fedsp.job.parse import load_job
 from fedsp.job.spec import Job, text_digest
 from fedsp.launch import runs
 from fedsp.launch.sources import one_source, sources_for
 from fedsp.server.coordinator import Coordinator
 from fedsp.standing.settings import is_federation
-from fedsp.trust.address import parse_address
-from fedsp.trust.credentials import required_kit
+from fedsp.wire.address import parse_address, required_kit
 
 log = logging.getLogger("fedsp")
 
@@ -64,7 +63,8 @@ def run(arguments: Namespace) -> int:
     job = load_job(arguments.job, arguments.set)
     sources = sources_for(job, arguments.data, arguments.oracle, arguments.test)
     out = arguments.out or default_out(job, arguments)
-    terms, watch = job.terms, watching(arguments)
+    terms = job.terms
+    watch = watching(arguments)
     network = "over gRPC" if arguments.insecure else "over gRPC with mutual TLS"
     link = "in process" if arguments.in_process else network
     log.info(
@@ -86,16 +86,14 @@ def run(arguments: Namespace) -> int:
 
 def _standing_server(arguments: Namespace) -> NoReturn:
     from fedsp.server.service import listening
-    from fedsp.standing.server.service import run_standing_server
+    from fedsp.server.standing.service import run_standing_server
 
     refuse_flags(arguments, ["data", "oracle", "test"], "a standing server holds no data")
     refuse_flags(arguments, ["plugin"], "list it under `plugins` in the federation's file")
     refuse_flags(arguments, ["fresh", "metrics"], "it is for a single job")
     refuse_flags(arguments, ["insecure"], "sites check by its kit who signed each job")
-    kit, address = (
-        required_kit(arguments.kit, "server"),
-        parse_address(arguments.listen, "--listen"),
-    )
+    kit = required_kit(arguments.kit, "server")
+    address = parse_address(arguments.listen, "--listen")
     with contextlib.ExitStack() as stack, stopping_quietly(arguments):
         if arguments.health:
             stack.enter_context(listening(parse_address(arguments.health, "--health"), None, {}))
@@ -125,8 +123,8 @@ def server(arguments: Namespace) -> int:
 
 
 def demo(arguments: Namespace) -> int:
-    from fedsp.agents.model import require_cvxpy
     from fedsp.launch.demos import DEMOS, ORACLES, write_demo
+    from fedsp.markets.agent import require_cvxpy
 
     name = arguments.name
     if name not in (names := [*DEMOS, "federation"]):
@@ -138,12 +136,14 @@ def demo(arguments: Namespace) -> int:
 
         return demo_federation(arguments)
     if arguments.prepare:
-        from fedsp.provision.demo import prepare_demo
+        from fedsp.provision.kits import prepare_demo
 
         prepare_demo(name, arguments.out)
         return 0
     if name in ORACLES:
         require_cvxpy(f"the demo {name}")
     arguments.job, arguments.data = write_demo(name, arguments.out / "input")
-    arguments.oracle, arguments.processes, arguments.test = ORACLES.get(name), None, []
+    arguments.oracle = ORACLES.get(name)
+    arguments.processes = None
+    arguments.test = []
     return run(arguments)

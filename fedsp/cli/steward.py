@@ -1,12 +1,18 @@
-"""`requests`, `approve`, `decline` and `withdraw`."""
+"""`requests`, `approve`, `decline`, `withdraw` and `ledger`: a site's own commands."""
 
 import json
 import textwrap
 from argparse import Namespace
 
-from fedsp.errors import moment, printable
-from fedsp.standing.site.requests import Requests
-from fedsp.standing.site.settings import load_site
+import msgspec
+
+from fedsp.client.ledger import Ledger
+from fedsp.client.records import Records
+from fedsp.client.standing.requests import Requests
+from fedsp.client.standing.settings import load_site
+from fedsp.core.errors import InputError, moment, printable
+
+# `requests`, `approve`, `decline` and `withdraw`.
 
 
 def _requests(arguments: Namespace) -> Requests:
@@ -52,3 +58,25 @@ def decline(arguments: Namespace) -> int:
 
 
 withdraw = decline
+
+
+# `ledger`: what a site has spent of its privacy.
+
+
+def ledger(arguments: Namespace) -> int:
+    if not arguments.state.is_dir():
+        raise InputError(f"{arguments.state}: no such folder; give the client's --state")
+    books = Ledger(Records(arguments.state, is_marked=False))
+    (epsilon, delta) = books.totals()
+    runs = list(books.entries.values())
+    if arguments.json:
+        print(json.dumps({"epsilon": epsilon, "delta": delta, "runs": msgspec.to_builtins(runs)}))
+        return 0
+    for entry in runs:
+        line = f"{entry.time}  epsilon {entry.epsilon:g}  delta {entry.delta:g}  {entry.job}"
+        print(printable(f"{line} (run {entry.run}, {entry.answered} replies)"))
+    print(
+        f"spent in all: epsilon {epsilon:g}, delta {delta:g}, on {len(runs)}"
+        f" run{'s' * (len(runs) != 1)}"
+    )
+    return 0

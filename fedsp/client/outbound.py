@@ -2,17 +2,26 @@
 
 import hashlib
 import math
+from collections import deque
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
-from fedsp.client import plugin_tasks
-from fedsp.client.conversation import Conversation, Peers
-from fedsp.client.rounded_reply import RoundedReply, rounding_for
+import numpy as np
+
+from fedsp.client.policy import SiteSetup
 from fedsp.client.run import Run
-from fedsp.client.setup import SiteSetup
-from fedsp.codecs.grid import WHOLE_WORD
-from fedsp.codecs.rounding import Rounding
-from fedsp.errors import (
+from fedsp.core.codecs import (
+    FLOAT32,
+    WHOLE_WORD,
+    Channel,
+    Grid,
+    References,
+    Rounding,
+    Words,
+    block_count,
+    peaks,
+)
+from fedsp.core.errors import (
     DivergenceError,
     FedspError,
     InputError,
@@ -22,14 +31,165 @@ from fedsp.errors import (
     UndefinedError,
     printable,
 )
+from fedsp.core.method import Finished, Swaps, Task, resume
+from fedsp.core.site import Site
+from fedsp.core.vectors import Vector, is_finite
 from fedsp.job.plugins import is_plugin
-from fedsp.methods.base import Task
-from fedsp.vectors import Vector
+from fedsp.problems.custom import guarded
 from fedsp.wire import fedsp_pb2 as pb
-from fedsp.wire.frames import CHUNK_BYTES, Message, encode
+from fedsp.wire.frames import CHUNK_BYTES, Assembler, Message, encode
 
 if TYPE_CHECKING:
     from fedsp.client.masks import Masker
+
+
+# A site's end of the codec of `bits`.
+
+
+class RoundedReply:
+    """Without masks it is one message. With them it is two, between which the grid is agreed."""
+
+    def __init__(self, rounding: Rounding, channel: Channel, value: Any) -> None:
+        self.rounding = rounding
+        self._channel = channel
+        self._value = value
+        self._change = rounding.change(channel, channel.rounded(value))
+        self._peaks = np.zeros(0)
+
+    def plain(self) -> tuple[Words, Any]:
+        """The words, and the numbers that they tell the server."""
+        channel = self._channel
+        words, change = self.rounding.pack(channel, self._change, self._value)
+        told = self.rounding.moved(channel, change)
+        return words, channel.joined(told, channel.spared(self._value))
+
+    def first_half(self) -> Vector:
+        """The blocks' peaks and the spared entries, whose sums the server needs first."""
+        self._peaks = peaks(self._change)
+        return np.concatenate([self._peaks, self._channel.spared(self._value)])
+
+    def second_half(self, words: Vector, terms: int, share: float) -> Any:
+        change = self._change
+        grid = Grid(self.rounding.bits, terms)
+        bounds = FLOAT32.decode(words, block_count(change.size))
+        if not (np.isfinite(bounds) & (bounds >= share * self._peaks)).all():
+            raise ProtocolError("sent bounds for a sum that do not hold this site's part")
+        integers = grid.encode(change, bounds, self.rounding.random(self._channel), share)
+        if self._channel.reference:
+            decoded = grid.decode(integers, bounds, change.size, change.dtype)
+            self.rounding.moved(self._channel, decoded / share)
+        return integers
+
+
+def rounding_for(run: Run, order: pb.Task, task: Task, vectors: int) -> Rounding | None:
+    if not order.HasField("rounding"):
+        return None
+    bits = order.rounding.bits
+    channels = task.channels(run.work.site.form, vectors)
+    if channels is None or bits not in (run.terms.method.rounding_bits, WHOLE_WORD):
+        raise ProtocolError("asked for other rounding than the job has")
+    references = run.states.references or References()
+    seed = (run.terms.seed, 1 + run.index)
+    return Rounding(bits, channels, references, order.rounding.is_shared, seed)
+
+
+# Performing a plug-in's task, whose mistakes must be named and whose reply must be paid for.
+
+
+def perform(task: Task, site: Site, state: Any, vectors: list[Any]) -> tuple[Any, Vector]:
+    what = f"the task {type(task).__name__}"
+    try:
+        returned = guarded(what, task.perform, site, state, *vectors)
+    except OracleError as error:
+        if not str(error).startswith(what):  # the oracle's own failure
+            raise
+        text = str(error.__cause__)  # which may quote the site's data
+        raise FedspError(str(error), private=text or None) from error.__cause__
+    try:
+        state, reply = returned if isinstance(returned, tuple) else ()
+        return state, np.array(reply, task.reply_codec.dtype).ravel()
+    except (TypeError, ValueError):
+        raise FedspError(f"{what} must return the site's next state and an array") from None
+
+
+def queries_in(reply: Vector, site: Site) -> int:
+    """A long reply could hold this many values of Fᵢ, whatever its task declares."""
+    return math.ceil(reply.size / site.own.size)
+
+
+# A task during which a site swaps vectors with its neighbours. It never blocks.
+
+
+_MOST_AHEAD = 8  # a neighbour needs this site's vector to go on, so it is never far ahead
+
+
+class Peers(Protocol):
+    """A site's links to its neighbours. They call the session back on its own thread."""
+
+    def listen(self) -> str: ...
+    def arrange(self, epoch: int, index: int, neighbours: Sequence[pb.Neighbour]) -> None: ...
+    def connect(self) -> None: ...
+    def send(self, neighbour: int, frames: Sequence[bytes]) -> None: ...
+    def unseal(self, sealed: pb.Sealed) -> None:
+        raise ProtocolError("passed on a sealed frame to a site that has links of its own")
+
+
+class Conversation:
+    """One epoch's traffic with the neighbours."""
+
+    def __init__(self, epoch: int, start: pb.Start, size: int, chunk_bytes: int) -> None:
+        self.epoch = epoch
+        self.names = {neighbour.index: neighbour.name for neighbour in start.neighbours}
+        self.task_id = self.messages = self.bytes = 0
+        self._assemblers = {index: Assembler(chunk_bytes, 2 * size) for index in self.names}
+        self._inboxes: dict[int, deque[Message]] = {index: deque() for index in self.names}
+        self._swaps: Swaps[tuple[Any, Vector]] | None = None
+        self._expected: Sequence[int] | None = None
+        self._size = 0
+
+    def begin(self, task_id: int, swaps: Swaps[tuple[Any, Vector]] | None) -> None:
+        self.task_id = task_id
+        self._swaps = swaps
+        self._expected = None
+        self.messages = self.bytes = 0
+
+    def hear(self, neighbour: int, raw: bytes) -> None:
+        message = self._assemblers[neighbour].feed(raw)
+        if message is not None:
+            if len(message.vectors) != 1 or len(self._inboxes[neighbour]) >= _MOST_AHEAD:
+                raise ProtocolError("sent a swap out of turn")
+            self._inboxes[neighbour].append(message)
+
+    def advance(self, send: Callable[[list[int], Vector], int]) -> tuple[Any, Vector] | None:
+        """Go on as far as the vectors at hand allow. At the end, return the state and the reply."""
+        while self._swaps is not None and all(self._inboxes[k] for k in self._expected or ()):
+            received = None if self._expected is None else [self._take(k) for k in self._expected]
+            swap = resume(self._swaps, received)
+            if isinstance(swap, Finished):
+                self._swaps = None
+                return swap.value
+            if not self.names.keys() >= {*swap.to, *swap.expect}:
+                raise ProtocolError("named a site that is no neighbour")
+            if swap.to:
+                if not is_finite(swap.vector):
+                    raise DivergenceError("the iterates overflowed")
+                self.bytes += send(list(swap.to), swap.vector) * len(swap.to)
+                self.messages += len(swap.to)
+            self._expected = swap.expect
+            self._size = swap.vector.size
+        return None
+
+    def _take(self, neighbour: int) -> Vector:
+        frame, (vector,) = self._inboxes[neighbour].popleft()
+        if frame.id != self.task_id or vector.size != self._size or not is_finite(vector):
+            raise FedspError(
+                f"its neighbour {self.names[neighbour]} sent a vector that does not fit"
+            )
+        return vector
+
+
+# The one way out of a site. A reply is authorised, made noisy, encoded, masked and audited.
+
 
 Send = Callable[[Sequence[bytes]], None]
 
@@ -47,7 +207,9 @@ class Outbound:
     """For one connection."""
 
     def __init__(self, setup: SiteSetup, send: Send) -> None:
-        self._setup, self._policy, self._send = setup, setup.policy, send
+        self._setup = setup
+        self._policy = setup.policy
+        self._send = send
         self.chunk_bytes = CHUNK_BYTES
         self.masker: Masker | None = None
         self._mask: tuple[Masker, float, bytes] | None = None  # its coefficient and digest too
@@ -57,7 +219,8 @@ class Outbound:
 
     def authorise(self, run: Run, message: Message) -> tuple[Task, list[Any]]:
         """The task and its vectors, once it is allowed and its queries are paid for."""
-        task, site = run.permissions.task(message.frame.task), run.work.site
+        task = run.permissions.task(message.frame.task)
+        site = run.work.site
         self._unfinished = None
         self._rounding = rounding_for(run, message.frame.task, task, len(message.vectors))
         vectors = run.work.decoded(task, message.vectors, self._rounding)
@@ -69,19 +232,22 @@ class Outbound:
         return task, vectors
 
     def answer(self, run: Run, request: pb.Frame, task: Task, vectors: list[Any]) -> None:
-        site, states = run.work.site, run.states
+        site = run.work.site
+        states = run.states
         self._bind_to_history(run, request.task)
         if run.guard is not None:  # even a count of calls could tell of a row
-            calls, value = 1.0, run.guard.answer(task, site, vectors)
+            calls = 1.0
+            value = run.guard.answer(task, site, vectors)
         elif is_plugin(type(task)):
-            states.current, value = plugin_tasks.perform(task, site, states.current, vectors)
+            states.current, value = perform(task, site, states.current, vectors)
             calls = site.calls
-            self._spend_up_to(plugin_tasks.queries_in(value, site))
+            self._spend_up_to(queries_in(value, site))
         else:
             states.current, value = task.perform(site, states.current, *vectors)
             calls = site.calls
         if (rounding := self._rounding) is None:
-            return self._reply(request, calls, value)
+            self._reply(request, calls, value)
+            return
         if rounding.reply is None or not rounding.rounds_reply:
             rounding.keep_reply(value)
             self._reply(request, calls, value)
@@ -91,15 +257,19 @@ class Outbound:
         else:
             reply = RoundedReply(rounding, rounding.reply, value)
             self._unfinished = reply, request.task.mask.group
-            return self._reply(request, calls, reply.first_half())
+            self._reply(request, calls, reply.first_half())
+            return
         _keep(run, rounding)
 
     def scaled_sum(self, run: Run, message: Message) -> None:
         """The second half of a rounded and masked reply. It is sent once."""
         if self._unfinished is None or self._mask is None:
             raise ProtocolError("sent ScaledSum out of place")
-        (reply, group), (masker, share, digest), frame = self._unfinished, self._mask, message.frame
-        self._unfinished, self._charge = None, {"task": "ScaledSum", "queries": 0}
+        (reply, group) = self._unfinished
+        (masker, share, digest) = self._mask
+        frame = message.frame
+        self._unfinished = None
+        self._charge = {"task": "ScaledSum", "queries": 0}
         terms = len(group) or run.terms.sites - run.terms.server_is_site
         words = reply.second_half(message.vectors[0], terms, share)
         masked = masker.mask(words, frame.id, group, digest + run.request_digest(message))
@@ -186,10 +356,12 @@ class Outbound:
     def _reply(self, request: pb.Frame, calls: float, value: Vector, words: Any = None) -> None:
         """`words` stand for the value on the wire, if it is rounded."""
         if self._mask is not None:
-            (masker, share, digest), group = self._mask, request.task.mask.group
+            (masker, share, digest) = self._mask
+            group = request.task.mask.group
             value = masker.mask(value if share == 1 else share * value, request.id, group, digest)
         answer = pb.Frame()  # setting fields is quicker than passing them
-        answer.id, answer.reply.calls = request.id, int(calls)
+        answer.id = request.id
+        answer.reply.calls = int(calls)
         if part := calls % 1:
             answer.reply.part_of_call = part
         if self._policy.queries is not None:

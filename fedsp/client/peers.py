@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import grpc
 
-from fedsp.client.conversation import Peers
-from fedsp.errors import FedspError, ProtocolError
-from fedsp.trust.address import Address, dialable
-from fedsp.wire import channels, loop
+from fedsp.client.outbound import Peers
+from fedsp.core.errors import FedspError, ProtocolError
+from fedsp.wire import channels
+from fedsp.wire import channels as loop
 from fedsp.wire import fedsp_pb2 as pb
+from fedsp.wire.address import Address, dialable
+from fedsp.wire.channels import HEARTBEAT, HEARTBEAT_OFFER, Outbox, offers_heartbeats
 from fedsp.wire.frames import decode, encode
-from fedsp.wire.outbox import PULSE, PULSE_OFFER, Outbox, offers_pulses
 
 if TYPE_CHECKING:
     from fedsp.client.session import Session
@@ -42,11 +43,14 @@ class GrpcPeers(Peers):
         post: Callable[..., None],
         listen: Address,
         advertise: Address | None,
-        pulses: bool,
+        heartbeats: bool,
     ) -> None:
-        self._metadata = PULSE_OFFER if pulses else ()
-        self._session, self._post, self._kit = session, post, session.setup.kit
-        self._listen, self._advertise = listen, advertise
+        self._metadata = HEARTBEAT_OFFER if heartbeats else ()
+        self._session = session
+        self._post = post
+        self._kit = session.setup.kit
+        self._listen = listen
+        self._advertise = advertise
         self._server: grpc.aio.Server | None = None
         self._epoch = _Epoch(0, 0, [])
 
@@ -62,7 +66,8 @@ class GrpcPeers(Peers):
         return str(self._advertise or self._listen)
 
     def arrange(self, epoch: int, index: int, neighbours: Sequence[pb.Neighbour]) -> None:
-        old, self._epoch = self._epoch, _Epoch(epoch, index, neighbours)
+        old = self._epoch
+        self._epoch = _Epoch(epoch, index, neighbours)
         loop.call_soon(old.end)
 
     def connect(self) -> None:
@@ -94,11 +99,12 @@ class GrpcPeers(Peers):
     async def _dial(self, epoch: _Epoch, neighbour: pb.Neighbour, greeted: asyncio.Event) -> None:
         expected = None
         if self._kit is not None:
-            from fedsp.trust.kit import peer_host_name
+            from fedsp.wire.kit import peer_host_name
 
             expected = peer_host_name(neighbour.name)
         seconds = min(_DIAL_SECONDS, self._session.patience or _DIAL_SECONDS)
-        pause, status = 0.05, ""
+        pause = 0.05
+        status = ""
         try:
             address = dialable(neighbour.address, "address")
             with contextlib.suppress(TimeoutError):
@@ -142,7 +148,8 @@ class GrpcPeers(Peers):
         try:
             name, number = _greeting(await asyncio.wait_for(context.read(), _DIAL_SECONDS))
         except (TimeoutError, ProtocolError):
-            name, number = "", 0
+            name = ""
+            number = 0
         epoch = self._epoch
         genuine = self._kit is None or channels.certified_name(context) == name
         if not genuine or number != epoch.number or name not in epoch.callers:
@@ -151,17 +158,18 @@ class GrpcPeers(Peers):
         epoch.tasks.add(asyncio.current_task())  # type: ignore[arg-type]
         self._session.outbound.audit(name, self._hello(epoch))
         await context.write(encode(self._hello(epoch))[0])
-        if offers_pulses(context):
-            epoch.outboxes[neighbour.index].start_pulsing()
+        if offers_heartbeats(context):
+            epoch.outboxes[neighbour.index].start_is_beating()
         await self._carry(epoch, neighbour, context)
 
     async def _carry(self, epoch: _Epoch, neighbour: pb.Neighbour, stream: Any) -> None:
-        outbox, status = epoch.outboxes[neighbour.index], ""
+        outbox = epoch.outboxes[neighbour.index]
+        status = ""
         writing = asyncio.create_task(outbox.drain(stream.write))
         try:
             while isinstance(raw := await stream.read(), bytes):
-                if raw == PULSE:
-                    outbox.start_pulsing()
+                if raw == HEARTBEAT:
+                    outbox.start_is_beating()
                 else:
                     self._post(self._session.hear, epoch.number, neighbour.index, raw)
         except channels.BROKEN as error:

@@ -1,27 +1,38 @@
-"""How a site holds a job to its rules, with the budgets and the audit log that outlast a run."""
+"""How a site holds a job to its rules, and each task to the job."""
 
-from collections.abc import Callable, Mapping
+import hashlib
+import math
+import secrets
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from msgspec.structs import replace
 
-from fedsp import limits
-from fedsp.client.audit import AuditLog
-from fedsp.client.guard import Guard, ledger_key
-from fedsp.client.ledger import Ledger
-from fedsp.client.queries import QueryBudget
-from fedsp.client.records import Records
-from fedsp.client.rules import Rules, as_flag
-from fedsp.client.scorings import Scorings
-from fedsp.client.used_rows import StoredRowMemory
-from fedsp.data.options import READER_KEYS
-from fedsp.data.schema import Profile
-from fedsp.errors import FedspError, InputError
+from fedsp.client.ledger import Guard, Ledger, ledger_key
+from fedsp.client.records import AuditLog, QueryBudget, Records, Scorings, StoredRowMemory
+from fedsp.client.rules import NO_RULES, Rules, as_flag
+from fedsp.core import limits
+from fedsp.core.errors import FedspError, InputError, ProtocolError, quoted
+from fedsp.core.method import Permit, Task
+from fedsp.core.site import Site
+from fedsp.core.vectors import Vector
 from fedsp.job.parse import can_be_masked
-from fedsp.job.permits import hides_in_totals
-from fedsp.job.spec import Job, Terms
-from fedsp.problems.base import RowGuard, SiteData
+from fedsp.job.spec import Job, Terms, hides_in_totals, permits_of
+from fedsp.problems.base import RowGuard, SiteData, Source
+from fedsp.tables.options import READER_KEYS
+from fedsp.tables.schema import Profile
+from fedsp.wire import fedsp_pb2 as pb
+from fedsp.wire.frames import body_name, from_message, task_body, task_name
+
+if TYPE_CHECKING:
+    from fedsp.wire.kit import Kit
+
+
+# How a site holds a job to its rules, with the budgets and the audit log that outlast a run.
+
 
 _LEAST_SHARE_APPROVED = 0.9  # of the rows that a steward was shown; exports do shrink a little
 
@@ -193,3 +204,152 @@ def reader_keys(terms: Terms, own: Mapping[str, Any]) -> dict[str, Any]:
     """For a site that trusts the terms: all the reader's keys, as its own."""
     options = terms.data.with_reader(own)
     return {key: getattr(options, key) for key in READER_KEYS}
+
+
+# What a site brings to a run.
+
+
+@dataclass
+class SiteSetup:
+    name: str
+    source: Source
+    kit: "Kit | None" = None
+    state: Path | None = None
+    out: Path | None = None  # for its results; by default `state`
+    policy: Policy = field(default_factory=Policy)
+    reader: dict[str, Any] = field(default_factory=dict)
+    wants_findings: bool = True  # what only it can work out at the end; that may take oracle calls
+    replay: bool = False
+    job_id: str = ""  # in a standing federation: the one run that it may join
+    channel: Any = None  # to the server, if one is open already; the first stream takes it
+    same_owner: bool = False  # the server's user owns this data too, so errors may quote it
+    instance: str = field(default_factory=lambda: secrets.token_hex(8))
+    process: str = field(default_factory=lambda: secrets.token_hex(8))  # never stored
+
+    def __post_init__(self) -> None:
+        if self.same_owner:
+            self.policy = Policy(NO_RULES, Records(self.state or self.out, is_marked=False))
+
+
+# What a site will do in one run, worked out from the job that it accepted. It refuses all else.
+
+
+# In a sampled sum, this site's coefficient over the others' together. An honest draw passes it only
+# if this site and the server's own hold over 99.9% of the weight.
+MOST_DOMINANCE = 1000
+
+
+class Permissions:
+    def __init__(self, terms: Terms, index: int, policy: Policy, held_out: int) -> None:
+        self._terms = terms
+        self._index = index
+        self._policy = policy
+        self._held_out = held_out
+        self._permits = self._by_task(bool(held_out))
+        self._last: tuple[object, Task, list[Permit]] | None = None
+        self._points: set[bytes] | None = set()  # that the rounds asked about; None if unknown
+        self._schema = b""
+        least = policy.rules.least_rows(terms.problem)
+        for permit in (permit for each in self._permits.values() for permit in each):
+            if 0 < permit.fixed.get("batch", 0) < least:
+                raise FedspError(
+                    f"this site has a min_rows of {least:,}, and the job takes minibatches of"
+                    f" {permit.fixed['batch']:,}; raise method.batch"
+                )
+
+    def start(self, start: pb.Start, schema: bytes) -> None:
+        """Check the neighbours, and note where the run begins. `schema` is a digest."""
+        given = sorted((neighbour.index, neighbour.name) for neighbour in start.neighbours)
+        if (job := self._policy.pinned) is not None and job.network is not None:
+            if given != [(k, job.roster[k]) for k in job.network.neighbours[self._index]]:
+                raise ProtocolError("named other neighbours than the pinned job's graph has")
+        elif given and not self._terms.is_peer_to_peer:
+            raise ProtocolError("named neighbours in a job that has no graph")
+        if not 0 < start.weight <= 1:
+            raise ProtocolError("gave this site a share outside 0 to 1")
+        if start.schema.held_out:
+            self._permits = self._by_task(True)
+            self._last = None
+        is_first = not self._schema
+        if schema != self._schema:  # under another, the same point is another model
+            self._schema = schema
+            self._points = set()
+        if start.position and is_first:  # this process has missed the earlier rounds
+            self._points = None
+
+    def task(self, order: pb.Task) -> Task:
+        """The task, if the job has one like it."""
+        body = task_body(order)
+        name = body_name(body)
+        if self._last is None or self._last[0] != (name, body.SerializeToString()):
+            if name not in self._permits:
+                raise ProtocolError(f"sent the task {name}, which this job does not need")
+            task = from_message(body, self._permits[name][0].task)
+            if not (permits := [p for p in self._permits[name] if _covers(p, task)]):
+                fixed = self._permits[name][0].fixed
+                key = next(key for key, value in fixed.items() if getattr(task, key) != value)
+                raise ProtocolError(
+                    f"sent {name} with {key} {quoted(str(getattr(task, key)))}, and the job has"
+                    f" {fixed[key]}"
+                )
+            self._last = (name, body.SerializeToString()), task, permits  # most rounds repeat it
+        return self._last[1]
+
+    def require(self, task: Task, site: Site, vectors: list[Any]) -> None:
+        """Check what the last `task` asks for, given its vectors."""
+        assert self._last is not None
+        if task.discloses_curvature(vectors) and not any(p.curvature for p in self._last[2]):
+            raise ProtocolError("asked for curvature, which the job does not allow")
+        if self._held_out and task.scores_models:
+            self._require_own_models(task, vectors)
+        elif self._held_out and self._points is not None and vectors:
+            self._points.add(_digest(vectors[0]))
+        if self._terms.secure_aggregation and task.site_weights:
+            self._require_fair(task.site_weights, site)
+
+    def coefficient(self, mask: pb.Mask, task: Task | None, weight: float) -> float:
+        """This site's factor in a masked sum. `task` is None for Summarise."""
+        group = list(mask.group)
+        shares = list(mask.coefficients)
+        is_plain = task is None or task.summed == "plainly"
+        if not group and (task is None or not is_plain):
+            return weight
+        everyone = list(range(self._terms.server_is_site, self._terms.sites))
+        if is_plain and group == everyone and shares == [1.0] * len(group):
+            return 1.0
+        if task and self._last and any(permit.samples_sites for permit in self._last[2]):
+            by_site = dict(zip(group, shares, strict=True))
+            own = by_site.pop(self._index, 0.0)
+            if all(0 < s <= 1 for s in shares) and 0 < own <= MOST_DOMINANCE * sum(
+                by_site.values()
+            ):
+                return own
+        raise ProtocolError("asked for a sum with other sites or coefficients than the job needs")
+
+    def _by_task(self, has_held_out: bool) -> dict[str, list[Permit]]:
+        permits = defaultdict(list)
+        for permit in permits_of(self._terms, has_held_out):
+            permits[task_name(permit.task)].append(permit)
+        return dict(permits)
+
+    def _require_own_models(self, task: Task, vectors: list[Vector]) -> None:
+        models = tuple(map(_digest, vectors))
+        if self._points is not None and not self._points.issuperset(models):
+            raise ProtocolError("asked for held-out figures of a model that this run did not reach")
+        request = hashlib.sha256(b"".join([self._schema, repr(task).encode(), *models]))
+        self._policy.scorings.spend(type(task).__name__, request.hexdigest())
+
+    def _require_fair(self, weights: Sequence[float], site: Site) -> None:
+        """Training's weights are the sites' shares of the rows, moved by `fairness` at most."""
+        fairness = site.form.training.fairness if site.form.training else 0.0
+        moved = weights[self._index] - (1 - fairness) * site.weight
+        if not (math.isclose(math.fsum(weights), 1) and -1e-9 <= moved <= fairness + 1e-9):
+            raise ProtocolError("gave the sites other weights than the job's fairness allows")
+
+
+def _covers(permit: Permit, task: Task) -> bool:
+    return all(getattr(task, key) == value for key, value in permit.fixed.items())
+
+
+def _digest(vector: Vector) -> bytes:
+    return hashlib.blake2b(vector.data, digest_size=16).digest()

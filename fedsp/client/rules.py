@@ -5,11 +5,11 @@ from typing import Annotated, Any, Literal
 import msgspec
 from msgspec import Meta, Struct
 
-from fedsp import limits
-from fedsp.errors import InputError, quoted, suggestion
+from fedsp.core import limits
+from fedsp.core.errors import InputError, quoted, suggestion
+from fedsp.core.records import NonNegative
+from fedsp.job.catalog import PROBLEMS
 from fedsp.problems.base import Problem
-from fedsp.problems.catalog import PROBLEMS
-from fedsp.records import NonNegative
 
 _Whole = Annotated[int, Meta(ge=1, le=10**15)]
 

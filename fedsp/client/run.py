@@ -9,34 +9,119 @@ import struct
 from collections.abc import Sequence
 from itertools import zip_longest
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from fedsp.client.permissions import Permissions
-from fedsp.client.policy import reader_keys
-from fedsp.client.setup import SiteSetup
-from fedsp.client.states import States
+from fedsp.client.policy import Permissions, SiteSetup, reader_keys
 from fedsp.client.work import Work
-from fedsp.data.schema import Schema
-from fedsp.errors import FedspError, InputError, ProtocolError
+from fedsp.core.codecs import References
+from fedsp.core.errors import FedspError, InputError, ProtocolError
+from fedsp.core.records import State, stored
+from fedsp.core.site import Site
+from fedsp.core.vectors import Vector
 from fedsp.job.parse import parse_terms
 from fedsp.job.spec import text_digest
-from fedsp.methods.site import Site
-from fedsp.storage.atomic import write_bytes
-from fedsp.storage.store import CheckpointStore, DiskStore
-from fedsp.vectors import Vector
+from fedsp.storage.container import CheckpointStore, DiskStore
+from fedsp.storage.files import write_bytes
+from fedsp.tables.schema import Schema
 from fedsp.wire import fedsp_pb2 as pb
-from fedsp.wire.frames import REVISION, Message
-from fedsp.wire.structs import schema_from, to_fields
+from fedsp.wire.frames import REVISION, Message, schema_from, to_fields
 
 log = logging.getLogger("fedsp")
+
+
+# A site's state at each position that it can go back to.
+
+
+@stored
+class KeptState(State, frozen=True):
+    """A method's state, with what the site itself keeps beside it."""
+
+    state: Any
+    references: References | None
+    history: str = ""
+
+
+class States:
+    def __init__(self, store: CheckpointStore, may_replay: bool) -> None:
+        self.store = store
+        self.current = None
+        self.references: References | None = None  # in a job with `bits`
+        self.history = ""  # under masks, a digest of the requests that led to the state
+        self._may_replay = may_replay
+        self._held: dict[int, Any] = {0: None}
+        self._position = 0
+
+    def at(self, position: int) -> Any:
+        """The state at a position. A new one begins with the current state."""
+        if position > self._position:
+            now: Any = self.current
+            if self.references is not None or self.history:
+                now = KeptState(state=now, references=self.references, history=self.history)
+            self._held = {self._position: self._held[self._position], position: now}
+            self._position = position
+        if position not in self._held:
+            raise ProtocolError(f"went back to position {position} without a Start")
+        return self._held[position]
+
+    def restore(self, position: int, state: Any) -> None:
+        self.current = state
+        self._held = {position: state}
+        self._position = position
+        self.references = None
+        self.history = ""
+        if isinstance(state, KeptState):
+            self.current = state.state
+            self.references = state.references
+            self.history = state.history
+
+    def go_back(self, position: int) -> None:
+        if not position:  # the data may be read anew, and then no stored state holds
+            self.store.keep(())
+        if not position or position in self._held:
+            self.restore(position, self._held.get(position))
+            return
+        stored = self.store.load(position) if position in self.store.positions() else None
+        if stored is None:
+            raise ProtocolError(f"asked for position {position}, which this site does not hold")
+        self.restore(position, stored[0])
+
+    def kept_at(self, position: int) -> Any:
+        """The state at a position, or None if this site does not hold it."""
+        state = self._held.get(position)
+        if position not in self._held and position in self.store.positions():
+            state = (stored := self.store.load(position)) and stored[0]
+        return state.state if isinstance(state, KeptState) else state
+
+    def holdings(self) -> pb.Holdings:
+        present = self.store.positions()
+        stored = [position for position in present if self.store.load(position) is not None]
+        # A damaged checkpoint is no mistake of the user's, so going further back needs no consent.
+        consent = self._may_replay or bool(present)
+        return pb.Holdings(
+            positions=sorted({*stored, *self._held}), stored=stored, may_replay=consent
+        )
+
+    def save(self, position: int, keep: list[int]) -> None:
+        self.store.save(position, (self.at(position),))
+        self.store.keep({position, *keep})
+
+    def rescue(self) -> None:
+        for position, state in self._held.items():
+            if position and self.store.durable:
+                self.store.save(position, (state,))
+
+
+# One job that a site has accepted. It outlasts the connections over which it is carried.
 
 
 class Run:
     """Making one applies the site's rules to the job, and then reads the data."""
 
     def __init__(self, setup: SiteSetup, welcome: pb.Welcome) -> None:
-        policy, same_owner = setup.policy, setup.same_owner
+        policy = setup.policy
+        same_owner = setup.same_owner
         if welcome.revision != REVISION:
             raise FedspError("the server runs an older fedsp than this site; upgrade it there")
         terms = parse_terms(json.loads(welcome.terms), "the server's job")
@@ -49,7 +134,10 @@ class Run:
             reader = reader_keys(terms, setup.reader)
         else:
             terms, reader = policy.with_local_reader_keys(terms, setup.reader)
-        self.id, self.index, self.terms, self._welcome = welcome.run, welcome.index, terms, welcome
+        self.id = welcome.run
+        self.index = welcome.index
+        self.terms = terms
+        self._welcome = welcome
         self.guard = policy.guard(terms, self.id, self.index)
         if self.guard is not None and policy.records.budgets is None and not same_owner:
             log.warning("without --state, a restart forgets the noise that this site has sent")
@@ -79,7 +167,8 @@ class Run:
         return (known.run, known.terms, known.index) == (welcome.run, welcome.terms, welcome.index)
 
     def start(self, start: pb.Start, vectors: list[Vector]) -> Site:
-        arrays, origin = vectors, vectors.pop() if start.has_origin else None
+        arrays = vectors
+        origin = vectors.pop() if start.has_origin else None
         needs_digest = self.is_masked or self.profile.held_out
         told = arrays if origin is None else [*arrays, origin]
         digest = _chained(self._terms_digest, start.schema, told) if needs_digest else b""

@@ -1,32 +1,139 @@
 """A site's connection to the server. Frames go in and come out; the caller does the I/O."""
 
+import enum
+import json
 import logging
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
-from fedsp.client.conversation import Conversation, Peers
-from fedsp.client.ending import ended
-from fedsp.client.outbound import Outbound, Send
-from fedsp.client.phases import TRANSITIONS, Phase
+from fedsp.client.outbound import Conversation, Outbound, Peers, Send
+from fedsp.client.policy import SiteSetup
 from fedsp.client.run import Run
-from fedsp.client.setup import SiteSetup
-from fedsp.errors import DivergenceError, FedspError, ProtocolError, ResourceError, printable
+from fedsp.core.codecs import FLOAT32
+from fedsp.core.errors import (
+    DivergenceError,
+    FedspError,
+    InputError,
+    ProtocolError,
+    ResourceError,
+    printable,
+)
+from fedsp.core.method import PeerTask
+from fedsp.core.result import Result, from_summary
+from fedsp.core.vectors import Vector
 from fedsp.job.spec import text_digest
-from fedsp.methods.base import PeerTask
-from fedsp.result import Result
-from fedsp.vectors import Vector
+from fedsp.report.outputs import RESULT_FILES, with_model, write_outputs
+from fedsp.storage.files import move_aside, write_bytes
 from fedsp.wire import fedsp_pb2 as pb
-from fedsp.wire.frames import MOST_NETWORK_WORDS, REVISION, VERSION, Assembler, Message
+from fedsp.wire.frames import MOST_NETWORK_WORDS, REVISION, VERSION, Assembler, Message, schema_from
 
 log = logging.getLogger("fedsp")
+
+
+# The phases of a site's connection, and the messages that lead from each to the next.
+
+
+class Phase(enum.Enum):
+    JOINING = "before its Welcome"
+    WELCOMED = "before Start"
+    REJOINED = "before a new Start"  # to a run that this site has been in
+    KEY_OFFERED = "before the masking keys"
+    STARTED = "during the rounds"
+    FAILED = "after a failure"
+
+
+# The server begins again with one of these whenever any site's link has broken.
+_BEGINNINGS = {
+    "welcome": Phase.WELCOMED,
+    "rekey": Phase.KEY_OFFERED,
+    "survey": Phase.WELCOMED,
+    "summarise": Phase.WELCOMED,
+    "screen": Phase.WELCOMED,
+    "start": Phase.STARTED,
+}
+_ROUNDS = dict.fromkeys(("connect", "task", "checkpoint"), Phase.STARTED)
+
+# Refusal, Notice, Sealed and Finish may come in any phase. None drops a message: it was meant for
+# the link before this one, or the site has failed. Any other message is the server's mistake.
+TRANSITIONS: dict[Phase, dict[str, Phase | None]] = {
+    Phase.JOINING: {"welcome": Phase.WELCOMED},
+    Phase.WELCOMED: {**_BEGINNINGS},
+    Phase.REJOINED: {**_BEGINNINGS, **dict.fromkeys((*_ROUNDS, "keys"))},
+    Phase.KEY_OFFERED: {
+        "welcome": Phase.WELCOMED,
+        "rekey": Phase.KEY_OFFERED,
+        "keys": Phase.WELCOMED,
+    },
+    Phase.STARTED: {**_BEGINNINGS, **_ROUNDS},
+    Phase.FAILED: dict.fromkeys((*_BEGINNINGS, *_ROUNDS, "keys")),
+}
+
+
+# The end of a run at a site: the result that it is told, what it adds to it, and its files.
+
+
+def ended(setup: SiteSetup, run: Run | None, finish: pb.Finish, vectors: list[Vector]) -> Result:
+    """The files are written before the server is told that the answer has arrived."""
+    last = len(vectors) - finish.extras
+    first = last - len(finish.blocks)
+    schema = schema_from(finish.schema, vectors[:first])
+    told = json.loads(finish.summary) | {
+        "status": finish.status,
+        "message": printable(finish.message),
+    }
+    blocks: list[Any] = (
+        list(map(FLOAT32.decode, vectors[first:last], finish.narrow_sizes)) or vectors[first:last]
+    )
+    result = from_summary(told, dict(zip(finish.blocks, blocks, strict=True)))
+    if run is None or not result.solution:
+        return result
+    work = run.work
+    terms = run.terms
+    own = None
+    result = result.changed(solution=terms.problem.reporter.shaped(schema, result.solution))
+    if setup.wants_findings and work.data.has_own_result:
+        if finish.unchecked and run.profile.lacks_record:
+            raise InputError(
+                "the run has finished, and this site has no record of the data that it had then;"
+                " start it with its earlier --state folder, or have the server start again with"
+                " --fresh"
+            )
+        site = work.site_for_result(schema)
+        site.final_state = run.states.kept_at(result.rounds)
+        own = work.data.own_result(site, setup.name, result, vectors[last:])
+    # Without masks, the server's own report has the warnings of the sites that its user runs.
+    if work.data.warnings and (own or terms.secure_aggregation or not setup.same_owner):
+        own = (own or result).changed(warnings=work.data.warnings)
+    reader = setup.source.reader | setup.reader
+    # Where one user runs all sites, only what the server's own files lack is worth a folder.
+    if (folder := setup.out or setup.state) and (own or not setup.same_owner):
+        _claim(folder, run.id)
+        write_outputs(folder, terms, schema, own or result, reader)
+    if own or not setup.same_owner:
+        return with_model(terms, schema, own or result, reader)
+    return result
+
+
+def _claim(folder: Path, run: str) -> None:
+    """Another run's answer is moved aside whole, so that it is neither lost nor mixed with this."""
+    mark = folder / "run-id"
+    if not (mark.is_file() and mark.read_bytes() == run.encode()):
+        move_aside(folder, (*RESULT_FILES, mark.name))
+        folder.mkdir(parents=True, exist_ok=True)
+        write_bytes(mark, run.encode())
+
+
+# A site's connection to the server. Frames go in and come out; the caller does the I/O.
 
 
 class Session:
     """`open` begins each connection anew. The run that it carries stays."""
 
     def __init__(self, setup: SiteSetup) -> None:
-        self.setup, self.phase = setup, Phase.JOINING
+        self.setup = setup
+        self.phase = Phase.JOINING
         self.peers: Peers | None = None
         self.run: Run | None = None
         self.outbound = Outbound(setup, lambda frames: None)
@@ -47,7 +154,8 @@ class Session:
 
     def open(self, send: Send) -> None:
         setup = self.setup
-        self.outbound, self._assembler = Outbound(setup, send), Assembler()
+        self.outbound = Outbound(setup, send)
+        self._assembler = Assembler()
         self.refusal = self._conversation = None
         self.phase = Phase.JOINING if self.error is None else Phase.FAILED
         join = pb.Join(
@@ -67,7 +175,8 @@ class Session:
             try:
                 talk.hear(neighbour, raw)
             except ProtocolError as error:
-                return self.link_broke(epoch, f"its neighbour {talk.names[neighbour]} {error}")
+                self.link_broke(epoch, f"its neighbour {talk.names[neighbour]} {error}")
+                return
             self._guarded(self._converse)
 
     def linked(self, epoch: int) -> None:
@@ -120,11 +229,13 @@ class Session:
     def _fail(self, error: FedspError) -> None:
         self._conversation = None
         if not isinstance(error, DivergenceError):  # after which the server still sends the result
-            self.error, self.phase = self.error or error, Phase.FAILED
+            self.error = self.error or error
+            self.phase = Phase.FAILED
         try:
             self.outbound.fail(error, self.setup.policy.has_private_run)
         except FedspError:  # nothing leaves without its line in the audit log
-            self.error, self.phase = self.error or error, Phase.FAILED
+            self.error = self.error or error
+            self.phase = Phase.FAILED
 
     def _ready(self, message_id: int) -> None:
         durable = self.run is not None and self.run.states.store.durable
@@ -133,7 +244,8 @@ class Session:
     def _receive(self, raw: bytes) -> None:
         if (message := self._assembler.feed(raw)) is None:
             return
-        frame, body = message.frame, message.frame.WhichOneof("body") or "data"
+        frame = message.frame
+        body = message.frame.WhichOneof("body") or "data"
         if body == "task" and frame.task.HasField("summarise"):
             body = "summarise"
         if body == "refusal":
@@ -151,11 +263,13 @@ class Session:
             _HANDLERS[body](self, message)
 
     def _welcome(self, message: Message) -> None:
-        welcome, policy = message.frame.welcome, self.setup.policy
+        welcome = message.frame.welcome
+        policy = self.setup.policy
         if welcome.chunk_bytes % 24 or not welcome.chunk_bytes:
             raise ProtocolError("sent an invalid Welcome")
         self._assembler.chunk_bytes = self.outbound.chunk_bytes = welcome.chunk_bytes
-        self.patience, self.outbound.masker = welcome.patience, None
+        self.patience = welcome.patience
+        self.outbound.masker = None
         if self.run is not None and self.run.is_that_of(welcome):
             self.phase = Phase.REJOINED
         elif policy.has_private_run:  # or the server could renew the budget at will
@@ -178,8 +292,11 @@ class Session:
         self.outbound.say(pb.Frame(id=message.frame.id, key=masker.offer()))
 
     def _keys(self, message: Message) -> None:
-        keys, terms, masker = message.frame.keys, self._run.terms, self.outbound.masker
-        roster, everyone = list(keys.roster), list(keys.everyone or keys.roster)
+        keys = message.frame.keys
+        terms = self._run.terms
+        masker = self.outbound.masker
+        roster = list(keys.roster)
+        everyone = list(keys.everyone or keys.roster)
         is_agreed = (
             text_digest(everyone) == terms.roster_digest
             and roster == ([everyone[k] for k in terms.present] or everyone)
@@ -204,7 +321,9 @@ class Session:
         self.outbound.say(pb.Frame(id=message.frame.id, profile=profile))
 
     def _start(self, message: Message) -> None:
-        run, epoch, start = self._run, message.frame.id, message.frame.start
+        run = self._run
+        epoch = message.frame.id
+        start = message.frame.start
         site = run.start(start, message.vectors)
         if self.peers is not None and self.has_neighbours:
             chunk_bytes = self.outbound.chunk_bytes
@@ -223,9 +342,11 @@ class Session:
         self._ready(message.frame.id)
 
     def _task(self, message: Message) -> None:
-        run, frame = self._run, message.frame
+        run = self._run
+        frame = message.frame
         if frame.task.HasField("scaled_sum"):
-            return self.outbound.scaled_sum(run, message)
+            self.outbound.scaled_sum(run, message)
+            return
         task, vectors = self.outbound.authorise(run, message)
         if run.terms.method.has_site_state:
             run.states.at(frame.task.position)
@@ -238,7 +359,8 @@ class Session:
             self._converse()
 
     def _converse(self) -> None:
-        run, talk = self._run, self._conversation
+        run = self._run
+        talk = self._conversation
         assert talk and self.peers
         if finished := talk.advance(partial(self.outbound.swap, talk, self.peers)):
             run.states.current, value = finished

@@ -6,20 +6,18 @@ import numpy as np
 from msgspec.structs import replace
 
 from fedsp.client.policy import Policy
-from fedsp.codecs.floats import Codec
-from fedsp.codecs.rounding import Rounding
-from fedsp.data.options import Reading
-from fedsp.data.schema import Schema, is_schema_for
-from fedsp.errors import DivergenceError, ProtocolError
-from fedsp.geometry.space import Space
+from fedsp.core.codecs import Codec, Rounding
+from fedsp.core.errors import DivergenceError, ProtocolError
+from fedsp.core.method import Task
+from fedsp.core.site import PrivateSet, Site
+from fedsp.core.space import Space
+from fedsp.core.vectors import Vector, is_finite
 from fedsp.job.spec import Terms
-from fedsp.methods.base import Task
-from fedsp.methods.capabilities import PrivateSet
-from fedsp.methods.site import Site
 from fedsp.problems.base import Place, RowGuard, Source
-from fedsp.vectors import Vector, is_finite
+from fedsp.tables.options import Reading
+from fedsp.tables.schema import Schema, is_schema_for
 from fedsp.wire import fedsp_pb2 as pb
-from fedsp.wire.structs import schema_from
+from fedsp.wire.frames import schema_from
 
 
 class Work:

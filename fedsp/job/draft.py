@@ -1,4 +1,4 @@
-"""The job that `fedsp init --data` drafts for some tables, with the reason for each choice."""
+"""The jobs that `fedsp init` writes: a commented example, or a draft for some tables."""
 
 import math
 import re
@@ -10,17 +10,113 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from fedsp.data.extra_rows import further_headers, leave_out_extra_rows
-from fedsp.data.names import name_key, usual_negative
-from fedsp.data.options import READER_KEYS, DataOptions
-from fedsp.data.sheet import Sheet
-from fedsp.data.survey import Finding, survey, with_codes_as_categories
-from fedsp.data.table import LibsvmFile, open_rows, present_levels
-from fedsp.errors import InputError, listed, printable, quoted
-from fedsp.job.survival import event_key, time_and_event
-from fedsp.job.template import EXAMPLES, ON_TABLES, job_text
-from fedsp.problems.tables.families import FAMILIES
-from fedsp.vectors import Vector
+from fedsp.core.errors import InputError, listed, printable, quoted
+from fedsp.core.vectors import Vector
+from fedsp.job.survey import Finding, event_key, survey, time_and_event, with_codes_as_categories
+from fedsp.linear.families import FAMILIES
+from fedsp.tables.names import name_key, usual_negative
+from fedsp.tables.options import READER_KEYS, DataOptions
+from fedsp.tables.sheet import Sheet, further_headers, leave_out_extra_rows
+from fedsp.tables.table import LibsvmFile, open_rows, present_levels
+
+# The commented job that `fedsp init` writes.
+
+
+_TABLE = """
+data:
+  # target: outcome       # a column's name, or its number from 1; by default the last
+  # negative: healthy     # the negative class, or a list, if the target has more than two values
+  drop: []                # columns to leave out, such as identifiers
+  missing: error          # or mean, or drop
+  holdout: 0.2            # the share of rows that is kept back to judge the model
+"""
+
+ON_TABLES = ("regression", "worst-site", "robust-regression", "robust-least-squares", "auc")
+
+EXAMPLES = {
+    "regression": """\
+  # loss: logistic        # or squared, softmax, poisson or cox; by default it suits the target
+  site_effects: partial   # to predict; for estimates with intervals, intercepts or none
+""",
+    "worst-site": """\
+  loss: logistic          # or squared, or softmax
+  fairness: 1             # 1 serves the worst site best; 0 is the ordinary pooled fit
+  l2: 1e-4                # small, as it acts in the columns' own units, and on the intercept
+  intercept: true
+""",
+    "robust-regression": """\
+  radius_x: 2             # the l1 norm of the model is at most this
+  radius_y: 0.05          # and the shift of the rows is at most this long
+""",
+    "robust-least-squares": "  penalty: 3              # above 1\n",
+    "network": """\
+  fairness: 1             # 1 serves the worst site best; 0 weighs every row alike
+  # Each site gives --oracle file.py:make, which returns a fedsp.pytorch.Learner.
+""",
+    "auc": "  l2: 0.001\n",
+    "matrix-game": "  # Each site's --data is a matrix, as CSV or .npy.\n",
+    "quadratic-game": "  # Each site's --data is an .npz file with arrays J and q.\n",
+    "cournot": """\
+  price: 100              # the price is this, minus slope times the total quantity
+  slope: 1                # each firm's --data holds its `cost` and `capacity`
+""",
+    "market": """\
+  price: [80, 95, 120]    # by period, or a file; firms get this, minus slope times the total
+  slope: 1
+  # limit: 70             # on the total
+  # Each firm's --data has `cost`, and may have quadratic_cost, capacity, minimum, ramp and energy.
+""",
+    "allocation": """\
+  resources:              # bounds on the sum of the agents' uses: one number, or one per entry
+    power: {size: 24, equal: 0}
+    line: {size: 24, at_least: -50, at_most: 50}
+  # Each site gives --oracle file.py:make, which returns a fedsp.agents.Agent.
+""",
+    "barycenter": """\
+  # weights: [2, 1]       # by default equal
+  # cost: cost.csv        # by default the squared distance on the grid
+""",
+    "custom": """\
+  split: data             # with players, the k-th site owns the k-th block
+  blocks:                 # each site gives --oracle file.py:make
+    x: {size: 20}
+    y: {size: 20, set: simplex}   # or {box: [0, 1]}, {l1_ball: 2}, {l2_ball: 0.05}
+""",
+}
+
+
+_FEDERATION = """\
+server_is_site: true      # in a data split, the server holds the first site's data
+secure_aggregation: false # true hides each site's reply from the server; it needs 2 other sites
+"""
+
+
+def job_template(problem: str) -> str:
+    keys = EXAMPLES[problem] + (_TABLE if problem in ON_TABLES else "")
+    return job_text(problem, keys, "sites: [north, south]     # names, or a count")
+
+
+def job_text(problem: str, keys: str, sites: str) -> str:
+    stop = "  max_rounds: 300" if problem == "network" else "  tolerance: 1e-6\n  max_rounds: 10000"
+    return f"""\
+# A fedsp job. Only `problem` and `sites` are required.
+
+problem:
+  name: {problem}
+{keys}
+{sites}
+{"" if problem in ("market", "allocation") else _FEDERATION}
+method: auto              # has nothing to tune
+stop:
+{stop}
+timeouts:                 # seconds
+  join: 300
+  round: 600
+"""
+
+
+# The job that `fedsp init --data` drafts for some tables, with the reason for each choice.
+
 
 _CLASS_NAMES = ("target", "label", "class", "outcome", "diagnosis", "species")
 # The likeliest first
@@ -50,13 +146,15 @@ def drafted_job(problem: str, paths: Sequence[str], options: DataOptions) -> str
     else:
         tables = [rows.take(slice(None)) for rows in opened if isinstance(rows, LibsvmFile)]
         values = {value: None for table in tables for value in present_levels(table.target)}
-        target, lines = Finding("label", values=tuple(values)), []
+        target = Finding("label", values=tuple(values))
+        lines = []
     keys = EXAMPLES[problem]
     holdout = _line("  holdout: 0.2", "the share of rows that is kept back to judge the model")
     if problem in _WITH_LOSSES:
         loss, reason = _loss(target)
         if any(line.startswith("  event:") for line in lines):
-            loss, reason = "cox", "the target is the time to an event"
+            loss = "cox"
+            reason = "the target is the time to an event"
         keys = _line(f"  loss: {loss}", reason) + keys.split("\n", 1)[1]
     elif len(target.values) > 2 and (problem == "auc" or target.is_text):
         reason = "a guess; the target's other values are the positive class"
@@ -82,7 +180,8 @@ def private_job(problem: str, paths: Sequence[str], options: DataOptions) -> str
             "--private drafts a regression or worst-site job, from tables with columns"
         )
     target, lines = _table_keys(sheets, options)
-    (loss, reason), columns = _loss(target), []
+    (loss, reason) = _loss(target)
+    columns = []
     has_classes = FAMILIES[loss].target != "number"
     for found in survey(sheets):
         if found.name != target.name and found.drop:
@@ -130,10 +229,8 @@ def _table_keys(
     events = []
     if pair := time_and_event(findings):
         if takes_events and (options.target is None or target is pair[0]):
-            target, reason = (
-                pair[0],
-                "a time, which has its event; init's --target drafts for another",
-            )
+            target = pair[0]
+            reason = "a time, which has its event; init's --target drafts for another"
             events = [
                 _line(f"  event: {_yaml(event_key(pair[1]))}", "a guess: check which rows have one")
             ]
@@ -194,7 +291,8 @@ def _too_few(sheet: Sheet, findings: list[Finding]) -> InputError:
 
 
 def _loss(target: Finding) -> tuple[str, str]:
-    count, shown = len(target.values), listed(list(map(quoted, target.values)), 4)
+    count = len(target.values)
+    shown = listed(list(map(quoted, target.values)), 4)
     if count == 2:
         return "logistic", f"the target has two classes: {shown}"
     are_codes = count <= _MOST_CLASSES and all(value.isdecimal() for value in target.values)

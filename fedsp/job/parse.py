@@ -8,11 +8,12 @@ from typing import Annotated, Any
 from msgspec import Meta, Struct
 from msgspec.structs import asdict, replace
 
-from fedsp import limits
-from fedsp.data.files import decode, read_bytes
-from fedsp.data.options import READER_KEYS, DataOptions
-from fedsp.data.settings import Setting, convert, entries_of, from_python, parse_yaml
-from fedsp.errors import InputError, quoted, suggestion
+from fedsp.core import limits
+from fedsp.core.errors import InputError, quoted, suggestion
+from fedsp.core.files import decode, read_bytes
+from fedsp.core.method import SHAPES, Budget, JobTraits, Method, Plan, Shape, shape_of
+from fedsp.core.settings import Setting, convert, entries_of, from_python, parse_yaml
+from fedsp.job.catalog import PROBLEMS, choose
 from fedsp.job.plugins import load_installed
 from fedsp.job.roster import parse_graph, parse_roster
 from fedsp.job.spec import (
@@ -26,11 +27,8 @@ from fedsp.job.spec import (
     text_digest,
 )
 from fedsp.job.start import parse_start
-from fedsp.methods.base import JobTraits, Method
-from fedsp.methods.catalog import choose
-from fedsp.methods.shapes import SHAPES, Budget, Plan, Shape, shape_of
 from fedsp.problems.base import Problem
-from fedsp.problems.catalog import PROBLEMS
+from fedsp.tables.options import READER_KEYS, DataOptions
 
 JobSource = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -83,7 +81,8 @@ def load_job(source: JobSource, overrides: Iterable[str] = (), across_owners: bo
     """`across_owners` is for sites with owners of their own, where masks are the default."""
     arrays = None
     if isinstance(source, Mapping):  # a start may be long, and need not become settings
-        arrays, source = source.get("start"), {k: v for k, v in source.items() if k != "start"}
+        arrays = source.get("start")
+        source = {k: v for k, v in source.items() if k != "start"}
     root = job_settings(source, overrides)
     job = job_from(root, "" if isinstance(source, Mapping) else os.path.dirname(source), arrays)
     if across_owners and not job.states_masks and can_be_masked(job.terms):
@@ -113,7 +112,8 @@ def job_from(root: Setting, folder: str | None, arrays: Any = None) -> Job:
     for key in ("problem", "sites"):
         if key not in entries:
             raise root.error("", f"the key {key} is required; `fedsp init` writes an example")
-    roster, plain = parse_roster(entries["sites"]), _part(root, _Plain)
+    roster = parse_roster(entries["sites"])
+    plain = _part(root, _Plain)
     problem_name, problem = _problem(entries["problem"], folder, plain.data)
     problem = _for_data(problem, plain, root)
     try:
@@ -130,7 +130,8 @@ def job_from(root: Setting, folder: str | None, arrays: Any = None) -> Job:
     graph = entries.get("graph", Setting(None, root.where))
     if (shape := shape_of(problem.split, graph.value is not None)) is None:
         raise graph.error("graph", "players talk through the server; remove this key")
-    traits, network = SHAPES[shape], None
+    traits = SHAPES[shape]
+    network = None
     if traits.is_peer_to_peer:
         network = parse_graph(replace(graph, value=graph.value or "complete"), roster, plain.seed)
     method_setting = entries.get("method", Setting("auto", root.where))
@@ -139,7 +140,8 @@ def job_from(root: Setting, folder: str | None, arrays: Any = None) -> Job:
     method_name, method = _method(
         method_setting, shape, problem_name, problem, plain.privacy is not None
     )
-    plan, stop = None, plain.stop
+    plan = None
+    stop = plain.stop
     has_budget = "max_rounds" in (getattr(entries.get("stop"), "value", None) or ())
     if problem.needs_training and not has_budget:
         stop = replace(stop, max_rounds=_TRAINING_ROUNDS)
@@ -255,7 +257,8 @@ def _part(root: Setting, kind: Any) -> Any:
 
 def _override(root: Setting, override: str) -> None:
     key, equals, text = override.partition("=")
-    where, names = f"--set {override[:80]}", key.strip().split(".")
+    where = f"--set {override[:80]}"
+    names = key.strip().split(".")
     if not equals or not all(names):
         raise InputError(f"{where}: write it as KEY=VALUE, such as stop.tolerance=1e-8")
     parent = root
@@ -321,7 +324,7 @@ def _method(
         is_private=is_private,
         needs_training=problem.needs_training,
         is_linear_in_a_block=linear,
-        has_local_blocks=getattr(problem, "has_local_blocks", False),
+        has_local_blocks=problem.has_local_blocks,
         has_agents=problem.has_agents,
         method_name=name,
         method_keys=frozenset(rest.value),

@@ -10,11 +10,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from fedsp.errors import FedspError, InputError, quoted
-from fedsp.methods.base import Method
-from fedsp.methods.catalog import METHODS
-from fedsp.methods.shapes import Shape
-from fedsp.problems.user_oracle import guarded
+from fedsp.core.errors import FedspError, InputError, quoted
+from fedsp.core.method import Method, Shape
+from fedsp.job.catalog import METHODS
+from fedsp.problems.custom import guarded
 
 if TYPE_CHECKING:
     from importlib.metadata import EntryPoint
@@ -84,13 +83,16 @@ def origin(kind: type) -> str | None:
 
 
 def _registered_by(plugin: str, given: str) -> list[_Entry]:
-    before, module = _entries(), None
+    before = _entries()
+    module = None
     if plugin.endswith(".py"):
         if not os.path.isfile(plugin):
             raise InputError(f"{given}: no such file; check the plug-in's path")
         run: Any = lambda: _run_file(Path(plugin))  # noqa: E731
     elif point := _installed().get(plugin):
-        run, module = point.load, point.module  # the program may have imported it already
+        # The program may have imported it already
+        run = point.load
+        module = point.module
     else:
         raise InputError(
             f"the plug-in {quoted(given)} is neither a .py file nor an installed entry point of"

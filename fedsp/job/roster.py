@@ -8,11 +8,11 @@ from typing import Annotated, Literal
 import numpy as np
 from msgspec import Meta, Struct
 
-from fedsp import limits
-from fedsp.data.settings import Setting, convert
-from fedsp.errors import listed, quoted, suggestion
-from fedsp.geometry.graph import Graph
-from fedsp.records import Probability
+from fedsp.core import limits
+from fedsp.core.errors import listed, quoted, suggestion
+from fedsp.core.form import Graph
+from fedsp.core.records import Probability
+from fedsp.core.settings import Setting, convert
 
 # What `fedsp provision` keeps beside the sites' folders
 _RESERVED = (

@@ -12,15 +12,15 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from fedsp.data.arrays import read_npz
-from fedsp.data.files import read_bytes
-from fedsp.data.names import level_key, name_keys
-from fedsp.data.schema import Feature
-from fedsp.data.settings import Setting, convert
-from fedsp.errors import InputError, listed, quoted, suggestion
-from fedsp.geometry.space import Space
-from fedsp.result import Result
-from fedsp.vectors import Vector
+from fedsp.core.errors import InputError, listed, quoted, suggestion
+from fedsp.core.files import read_bytes
+from fedsp.core.result import Result
+from fedsp.core.settings import Setting, convert
+from fedsp.core.space import Space
+from fedsp.core.vectors import Vector
+from fedsp.tables.arrays import read_npz
+from fedsp.tables.names import level_key, name_keys
+from fedsp.tables.schema import Feature
 
 
 class Start(Struct, frozen=True, eq=False):
@@ -41,16 +41,15 @@ class Start(Struct, frozen=True, eq=False):
                 " a run that has an answer"
             )
         names = _names_in(path)
-        blocks, model = (
-            dict(zip(names, read_npz(path, names), strict=True)),
-            Path(self.path, "model.json"),
-        )
+        blocks = dict(zip(names, read_npz(path, names), strict=True))
+        model = Path(self.path, "model.json")
         features = _features(read_bytes(str(model))) if model.is_file() else ()
         return Start(path, blocks, None, is_folder, features)
 
     def for_columns(self, features: Sequence[Feature]) -> "Start":
         """An earlier model's coefficients go to the columns of the same names. Others get 0."""
-        x, old = self.blocks.get("x"), _columns(self.features)
+        x = self.blocks.get("x")
+        old = _columns(self.features)
         if x is None or not (old and features) or len(x) - len(old) not in (0, 1):
             return self
         by_name = dict(zip(old, x, strict=False))
@@ -65,7 +64,8 @@ class Start(Struct, frozen=True, eq=False):
 
     def point(self, space: Space, names: Sequence[str], rest: float = 0.0) -> Vector:
         """`names` has the user's name for each block. One that is left out gets `rest`."""
-        z, used = np.full(space.size, rest), False
+        z = np.full(space.size, rest)
+        used = False
         for name, array in self.blocks.items():
             parts = [
                 part for (_, part), known in zip(space.parts, names, strict=True) if known == name
@@ -74,7 +74,8 @@ class Start(Struct, frozen=True, eq=False):
             if parts and array.size in (size, size * len(parts), 1 - self.is_earlier_answer):
                 rows = array.reshape(-1, size) if array.size > 1 else array.reshape(1, 1)
                 for k, part in enumerate(parts):
-                    z[part], used = rows[k % len(rows)], True
+                    z[part] = rows[k % len(rows)]
+                    used = True
             elif not self.is_earlier_answer or name == names[0]:
                 fault = (
                     f"has {array.size:,} numbers, and the block {size:,}; give that many, or one"
@@ -118,7 +119,8 @@ def parse_start(given: Any, where: str, folder: str) -> Start | None:
             where, dict(given.solution), is_earlier_answer=True, features=_features(given._model)
         )
     if isinstance(given, Setting):
-        given, where = given.value, given.where
+        where = given.where
+        given = given.value
     if given is None:
         return None
     if isinstance(given, str | os.PathLike):

@@ -12,7 +12,12 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from fedsp.errors import ERROR_MARK, WARNING_MARK, FedspError, InputError
+from fedsp.client.policy import SiteSetup
+from fedsp.core.errors import ERROR_MARK, WARNING_MARK, FedspError, InputError
+from fedsp.core.settings import from_python
+from fedsp.job.parse import reader_from
+from fedsp.problems.base import Source
+from fedsp.wire.address import credentials
 
 _MOST_RESTARTS = 20
 
@@ -32,7 +37,10 @@ def _deaf_to_ctrl_c() -> Iterator[int]:
 
 class _Child:
     def __init__(self, plan: dict[str, Any], relay: Callable[["_Child", str], None]) -> None:
-        self.plan, self._relay, self.restarts, self.error = plan, relay, 0, ""
+        self.plan = plan
+        self._relay = relay
+        self.restarts = 0
+        self.error = ""
         self.start()
 
     def start(self) -> None:
@@ -66,7 +74,8 @@ class _Child:
 
 class Children:
     def __init__(self, abort: Callable[[FedspError], None], warn: Callable[[str], None]) -> None:
-        self._abort, self._warn = abort, warn
+        self._abort = abort
+        self._warn = warn
         self._children: list[_Child] = []
         self._ending = threading.Event()
         self._watcher = threading.Thread(target=self._watch, daemon=True)
@@ -102,7 +111,8 @@ class Children:
     def _watch(self) -> None:
         while not self._ending.wait(0.1):
             for child in self._children:
-                code, name = child.process.poll(), child.plan["sites"][0]["name"]
+                code = child.process.poll()
+                name = child.plan["sites"][0]["name"]
                 if code is not None and code < 0 and child.restarts < _MOST_RESTARTS:
                     self._warn(f"the process of {name} died of signal {-code}; starting it again")
                     child.restarts += 1
@@ -110,6 +120,33 @@ class Children:
                 elif code:
                     child.reader.join(1.0)
                     kind = InputError if code == InputError.exit_code else FedspError
-                    return self._abort(
+                    self._abort(
                         kind(f"{name}: {child.error or f'its process ended with status {code}'}")
                     )
+                    return
+
+
+# Sites as `fedsp run` describes them to its client processes.
+
+
+def planned_setups(plans: list[dict[str, Any]]) -> list[SiteSetup]:
+    cache: dict[Any, Any] = {}
+
+    def source(plan: dict[str, Any]) -> Source:
+        test = source(plan["test"]) if plan.get("test") else None
+        reader = reader_from(from_python(plan.get("reader", {}), "the job"), "read")
+        shard = tuple(plan["shard"])
+        return Source(plan["path"], plan.get("oracle"), shard, cache, test, reader=reader)
+
+    return [
+        SiteSetup(
+            name=plan["name"],
+            source=source(plan),
+            kit=plan["kit"] and credentials(plan["kit"], False, "site"),
+            state=plan["state"] and Path(plan["state"]),
+            out=Path(plan["out"]),
+            replay=True,
+            same_owner=True,
+        )
+        for plan in plans
+    ]

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import yaml
 
-from fedsp.errors import InputError
-from fedsp.storage.atomic import PUBLIC, write_bytes
-from fedsp.vectors import Matrix
+from fedsp.core.errors import InputError
+from fedsp.core.vectors import Matrix
+from fedsp.storage.files import PUBLIC, write_bytes
 
 Demo = tuple[str, dict[str, bytes]]  # the job file, and each site's file
 
@@ -23,8 +23,10 @@ def _table(header: str, rows: Matrix) -> bytes:
 
 def _robust_regression() -> Demo:
     random = np.random.default_rng(0)
-    mixing, truth = np.eye(20) + 0.2 * random.normal(size=(20, 20)), random.normal(size=20) / 5
-    header, files = ",".join([f"feature_{k}" for k in range(1, 21)] + ["target"]), {}
+    mixing = np.eye(20) + 0.2 * random.normal(size=(20, 20))
+    truth = random.normal(size=20) / 5
+    header = ",".join([f"feature_{k}" for k in range(1, 21)] + ["target"])
+    files = {}
     for site in range(1, 5):
         features = random.normal(size=(2000, 20)) @ mixing
         targets = features @ truth + 0.1 * random.normal(size=2000)
@@ -34,10 +36,13 @@ def _robust_regression() -> Demo:
 
 def _hospitals() -> Demo:
     """As real ones do, they differ in size, patients and base rate, and a little in slopes."""
-    random, files = np.random.default_rng(0), {}
+    random = np.random.default_rng(0)
+    files = {}
     header = "age,blood_pressure,cholesterol,bmi,heart_rate,glucose,smoker,diabetes,condition,ill"
-    means, spreads = np.array([62, 134, 215, 27, 78, 108]), np.array([11, 18, 40, 4, 13, 18])
-    effects, by_condition = [0.7, 0.4, 0.3, 0.25, 0.3, 0.35, 0.6, 0.7], random.normal(0, 0.8, 24)
+    means = np.array([62, 134, 215, 27, 78, 108])
+    spreads = np.array([11, 18, 40, 4, 13, 18])
+    effects = [0.7, 0.4, 0.3, 0.25, 0.3, 0.35, 0.6, 0.7]
+    by_condition = random.normal(0, 0.8, 24)
     for name, rows, age, base in (
         ("north", 4000, 60, -1.9),
         ("south", 900, 64, -1.2),
@@ -45,7 +50,8 @@ def _hospitals() -> Demo:
         ("west", 400, 57, -0.9),
     ):
         measured = random.normal([age, *means[1:]], spreads, (rows, 6)).round()
-        habits, condition = random.random((rows, 2)) < (0.3, 0.2), random.integers(24, size=rows)
+        habits = random.random((rows, 2)) < (0.3, 0.2)
+        condition = random.integers(24, size=rows)
         standardised = np.column_stack([(measured - means) / spreads, habits])
         risk = base + standardised @ random.normal(effects, 0.08) + by_condition[condition]
         columns = measured, habits, 101 + condition, random.logistic(size=rows) < risk
@@ -79,7 +85,9 @@ def _market() -> Demo:
 
 
 def _community() -> Demo:
-    random, hours, sites = np.random.default_rng(0), np.arange(24), dict[str, Any]()
+    random = np.random.default_rng(0)
+    hours = np.arange(24)
+    sites = dict[str, Any]()
     for home in range(1, 6):
         evening = random.uniform(1, 2) * np.exp(-(((hours - random.uniform(17, 21)) / 2) ** 2))
         sun = random.uniform(2, 6) * np.maximum(np.sin((hours - 6) * np.pi / 13), 0)

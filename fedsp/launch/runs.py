@@ -2,36 +2,134 @@
 
 import contextlib
 import logging
+import math
 import tempfile
 import threading
+from collections import deque
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from msgspec.structs import replace
 
+from fedsp.client.outbound import Peers
+from fedsp.client.policy import SiteSetup
 from fedsp.client.session import Session
-from fedsp.client.setup import SiteSetup
-from fedsp.errors import FedspError, InputError, ResourceError
+from fedsp.core.errors import FedspError, InputError, ResourceError
+from fedsp.core.result import Result, read_result
 from fedsp.job import plugins
 from fedsp.job.roster import slug
 from fedsp.job.spec import Job
-from fedsp.launch.children import Children
-from fedsp.launch.local import MemoryNetwork
-from fedsp.launch.plans import planned_setups
+from fedsp.launch.children import Children, planned_setups
 from fedsp.launch.sources import require_inputs
 from fedsp.problems.base import Source
 from fedsp.report.outputs import make_room, require_writable
-from fedsp.result import Result, read_result
 from fedsp.server.coordinator import Coordinator
-from fedsp.storage.store import locked
-from fedsp.trust.address import Address
-from fedsp.trust.credentials import credentials
+from fedsp.server.hub import Hub, Watchdog
+from fedsp.storage.files import locked
+from fedsp.wire import fedsp_pb2 as pb
+from fedsp.wire.address import Address, credentials
 
 if TYPE_CHECKING:
-    from fedsp.trust.kit import Kit
+    from fedsp.wire.kit import Kit
 
 log = logging.getLogger("fedsp")
+
+
+# Sites inside the server's process. They speak the same frames as remote ones, through memory.
+
+
+class MemoryNetwork:
+    """Runs deliveries one after another, so that no site is entered while it works."""
+
+    def __init__(self, hub: Hub, watchdog: Watchdog | None = None) -> None:
+        self.hub = hub
+        self.watchdog = watchdog or Watchdog(math.inf)
+        self.sessions: dict[str, Session] = {}
+        self._pending: deque[tuple[Callable[..., None], tuple[Any, ...]]] = deque()
+        self._busy = False
+
+    def attach(self, session: Session) -> "MemoryLink":
+        link = self.link_for(session)
+        session.peers = MemoryPeers(self, session)
+        self.sessions[session.setup.name] = session
+        with np.errstate(all="ignore"):
+            self.post(session.open, link.to_server)
+        return link
+
+    def link_for(self, session: Session) -> "MemoryLink":
+        return MemoryLink(self, session)
+
+    def post(self, step: Callable[..., None], *arguments: Any) -> None:
+        self._pending.append((step, arguments))
+        if self._busy:
+            return
+        try:
+            self._busy = True
+            while self._pending:
+                step, arguments = self._pending.popleft()
+                step(*arguments)
+        finally:
+            self._pending.clear()
+            self._busy = False
+
+
+class MemoryLink:
+    certified: str | None = None
+    host = ""
+
+    def __init__(self, network: MemoryNetwork, session: Session) -> None:
+        self.network = network
+        self.session = session
+
+    def to_server(self, frames: Sequence[bytes]) -> None:
+        for frame in frames:
+            self.network.hub.receive(self, frame)
+
+    def send(self, frames: Sequence[bytes]) -> None:
+        for frame in frames:
+            self.network.post(self._deliver, frame)
+
+    def _deliver(self, frame: bytes) -> None:
+        self.network.watchdog.begin(self.session.setup.name)
+        self.session.receive(frame)
+        self.network.watchdog.end()
+
+    def close(self) -> None:
+        pass
+
+    def resume(self) -> None:
+        pass
+
+
+class MemoryPeers(Peers):
+    def __init__(self, network: MemoryNetwork, session: Session) -> None:
+        self._network = network
+        self._session = session
+        self._epoch = self._index = 0
+        self._names: dict[int, str] = {}
+
+    def listen(self) -> str:
+        return ""
+
+    def arrange(self, epoch: int, index: int, neighbours: Sequence[pb.Neighbour]) -> None:
+        self._epoch = epoch
+        self._index = index
+        self._names = {neighbour.index: neighbour.name for neighbour in neighbours}
+
+    def connect(self) -> None:
+        self._network.post(self._session.linked, self._epoch)
+
+    def send(self, neighbour: int, frames: Sequence[bytes]) -> None:
+        for frame in frames:
+            self._network.post(
+                self._network.sessions[self._names[neighbour]].hear, self._epoch, self._index, frame
+            )
+
+
+# The ways to run a job: as its server, or with all of its sites on this machine.
+
 
 Watch = Callable[[Coordinator], contextlib.AbstractContextManager[object]]
 
@@ -147,7 +245,7 @@ def run_processes(
 
 
 def _serve_sites(plans: list[dict[str, Any]], port: int, coordinator: Coordinator) -> None:
-    from fedsp.launch.joining import run_client
+    from fedsp.client.runtime import run_client
 
     try:
         run_client(planned_setups(plans), Address("127.0.0.1", port), 30.0)
@@ -160,8 +258,7 @@ def _site_folder(out: Path, name: str) -> Path:
 
 
 def _throwaway_kits(folder: Path, job: Job, remote: range) -> "Kit":
-    from fedsp.trust.authority import Authority
-    from fedsp.trust.kit import Kit
+    from fedsp.wire.kit import Authority, Kit
 
     authority = Authority.create()
     authority.issue(folder / "server", "server", ["127.0.0.1"])

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from fedsp.data.frames import Frame
-from fedsp.errors import InputError
+from fedsp.core.errors import InputError
 from fedsp.job.spec import Job
 from fedsp.problems.base import Source
+from fedsp.tables.frames import Frame
 
 log = logging.getLogger("fedsp")
 
@@ -21,7 +21,8 @@ def sources_for(
     job: Job, data: Sequence[Input], oracle: Any, test: Sequence[Input] = ()
 ) -> list[Source]:
     """`oracle` is one for all sites, or a list with one per site."""
-    sites, cache = job.terms.sites, dict[Any, Any]()
+    sites = job.terms.sites
+    cache = dict[Any, Any]()
     require_inputs(job, [*data, *test] if data else (), oracle)
     oracles = oracle if isinstance(oracle, list | tuple) else [oracle] * sites
     if len(oracles) != sites:
@@ -41,7 +42,8 @@ def sources_for(
     test = _in_sites_order(job, test)
     sources = []
     for k in range(sites):
-        (path, shard), (held_out, its_shard) = share(data, "--data", k), share(test, "--test", k)
+        (path, shard) = share(data, "--data", k)
+        (held_out, its_shard) = share(test, "--test", k)
         test_source = None if held_out is None else Source(held_out, None, its_shard, cache)
         reader = job.read.get(job.roster[k], {})
         sources.append(Source(path, oracles[k], shard, cache, test_source, reader=reader))
@@ -85,7 +87,8 @@ def one_source(data: Input | None, oracle: Any, test: Input | None) -> Source:
 
 
 def require_inputs(job: Job, data: Sequence[object], oracle: object) -> None:
-    name, takes_oracle = job.terms.problem_name, job.terms.problem.takes_oracle
+    name = job.terms.problem_name
+    takes_oracle = job.terms.problem.takes_oracle
     takes_oracle |= job.terms.problem.may_take_oracle and oracle is not None
     if takes_oracle != (oracle is not None):
         needed = (

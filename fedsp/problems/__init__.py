@@ -1,1 +1,6 @@
-"""Problems: their blocks, and a site's oracle from its data. See `base`."""
+"""What a problem is, and the problems that need no package of their own.
+
+A problem has three parts, all in `base`. The `Problem` is its definition, which is all that the
+server sends. `SiteData` reads a site's file and builds its oracle. A `Reporter` says what the
+answer means, as `findings` that `report` lays out. `job.catalog` names each problem.
+"""

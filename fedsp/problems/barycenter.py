@@ -8,20 +8,20 @@ from collections.abc import Mapping
 import numpy as np
 from msgspec.structs import replace
 
-from fedsp import limits
-from fedsp.data.arrays import open_array, read_array
-from fedsp.data.options import DataOptions
-from fedsp.data.schema import Profile, Schema
-from fedsp.data.settings import Setting
-from fedsp.errors import InputError, number
-from fedsp.geometry.sets import Simplex
-from fedsp.geometry.space import Block
-from fedsp.geometry.transport import Transport
-from fedsp.methods.capabilities import SiteOracle, no_value
+from fedsp.core import limits
+from fedsp.core.errors import InputError, number
+from fedsp.core.records import Positive
+from fedsp.core.sets import Simplex
+from fedsp.core.settings import Setting
+from fedsp.core.site import SiteOracle, no_value
+from fedsp.core.space import Block
+from fedsp.core.vectors import Matrix
 from fedsp.problems.base import Place, Problem, Reporter, ReportInput, SiteData, Source, Split
 from fedsp.problems.findings import Findings, Picture, Section, block_sections
-from fedsp.records import Positive
-from fedsp.vectors import Matrix
+from fedsp.published.decentralized.barycenter import Transport
+from fedsp.tables.arrays import open_array, read_array
+from fedsp.tables.options import DataOptions
+from fedsp.tables.schema import Profile, Schema
 
 
 class Histogram(SiteData["Barycenter"]):
@@ -40,12 +40,14 @@ class Histogram(SiteData["Barycenter"]):
             raise InputError(f"{source.path}: has {array.size:,} bins; the limit is {most:,}")
         if array.min() < 0 or not array.any():
             raise InputError(f"{source.path}: a histogram needs some mass, and no negative entry")
-        array, weights = array / array.max(), self.problem.weights
+        array = array / array.max()
+        weights = self.problem.weights
         self.arrays = (array / array.sum(),)
         return Profile(weight=weights[self.place.index] if weights else 1.0, shape=array.shape)
 
     def oracle(self, schema: Schema, place: Place) -> SiteOracle:
-        (histogram,), unit = self.arrays, self.problem.objective_unit(schema)
+        (histogram,) = self.arrays
+        unit = self.problem.objective_unit(schema)
         cost = schema.arrays[0].reshape(histogram.size, -1) / unit if schema.arrays else None
         return SiteOracle(no_value, Transport(histogram, cost))
 
@@ -56,7 +58,8 @@ class BarycenterReporter(Reporter["Barycenter"]):
         return {"solution.png": _picture(masses)} if masses.ndim <= 2 else {}
 
     def findings(self, run: ReportInput) -> Findings:
-        result, lead = run.result, []
+        result = run.result
+        lead = []
         if result.objective is not None and result.gap is not None:
             lead.append(
                 f"Its mean transport cost, {number(result.objective)}, is provably within"
@@ -68,13 +71,18 @@ class BarycenterReporter(Reporter["Barycenter"]):
 
 
 class Barycenter(Problem, frozen=True):
-    site_data, reporter_class = Histogram, BarycenterReporter
+    site_data = Histogram
+    reporter_class = BarycenterReporter
     cost: str | None = None  # a file at the server, which sends the matrix and never the path
     weights: tuple[Positive, ...] | None = None
 
     @property
     def split(self) -> Split:
         return "barycenter"
+
+    @property
+    def cost_file(self) -> str | None:
+        return self.cost
 
     @classmethod
     def with_files(cls, settings: Setting, folder: str, options: DataOptions) -> Setting:
@@ -92,7 +100,8 @@ class Barycenter(Problem, frozen=True):
         schema = super().agree(profiles, options)
         if self.cost is None:
             return schema
-        cost, bins = read_array(self.cost, DataOptions()), math.prod(schema.shape)
+        cost = read_array(self.cost, DataOptions())
+        bins = math.prod(schema.shape)
         if cost.shape != (bins, bins) or cost.min() < 0 or not cost.any():
             raise InputError(
                 f"{self.cost}: has shape {cost.shape}; the cost needs {bins} rows and columns,"

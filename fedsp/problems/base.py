@@ -9,24 +9,24 @@ from typing import Any, ClassVar, Generic, Literal, NamedTuple, Protocol, TypeVa
 import numpy as np
 from msgspec import Struct
 
-from fedsp.data.frames import Frame
-from fedsp.data.options import DataOptions
-from fedsp.data.origin import Hashes
-from fedsp.data.schema import Profile, Schema
-from fedsp.data.settings import Setting
-from fedsp.errors import InputError, ProtocolError
-from fedsp.geometry.form import Form
-from fedsp.geometry.space import Block, Space
-from fedsp.methods.base import Context, Exchanges, Task
-from fedsp.methods.capabilities import FiniteSum, SiteOracle
-from fedsp.methods.site import Site
+from fedsp.core.errors import InputError, ProtocolError
+from fedsp.core.form import Form
+from fedsp.core.method import Context, Exchanges, Poll, Request, Task
+from fedsp.core.result import Result
+from fedsp.core.settings import Setting
+from fedsp.core.site import FiniteSum, Site, SiteOracle
+from fedsp.core.space import Block, Space
+from fedsp.core.vectors import Indices, Matrix, Vector
 from fedsp.problems.findings import Findings, block_sections
-from fedsp.result import Result
-from fedsp.vectors import Indices, Matrix, Vector
+from fedsp.tables.cells import Hashes
+from fedsp.tables.frames import Frame
+from fedsp.tables.options import DataOptions
+from fedsp.tables.schema import Profile, Schema
 
 log = logging.getLogger("fedsp")
-
 T = TypeVar("T")
+
+
 P = TypeVar("P", bound="Problem")
 Split = Literal["data", "players", "barycenter"]
 Arrays = dict[str, Vector]
@@ -319,6 +319,21 @@ class Problem(Struct, frozen=True, kw_only=True):
         return False
 
     @property
+    def has_local_blocks(self) -> bool:
+        """Whether some block of the variables has a separate copy at each site of a graph."""
+        return False
+
+    @property
+    def cost_file(self) -> str | None:
+        """The file of costs that its keys name, which only the job's author has."""
+        return None
+
+    @property
+    def weighs_sites(self) -> bool:
+        """Whether the server chooses each site's weight, from its loss."""
+        return False
+
+    @property
     def split(self) -> Split:
         return "data"
 
@@ -406,3 +421,22 @@ class Problem(Struct, frozen=True, kw_only=True):
     def losses(self, schema: Schema, value: Vector) -> Vector | None:
         """Each site's loss at a point, from F there, where F discloses it."""
         return None
+
+
+# One exchange of a stage, whose replies add up.
+
+
+def summed(
+    run: StageInput, task: Task, vectors: tuple[Vector, ...], size: int
+) -> Exchanges[Vector]:
+    return (yield Request(task, vectors, size, dict.fromkeys(range(run.context.sites), 1.0)))
+
+
+def gathered(
+    run: StageInput, task: Task, vectors: tuple[Vector, ...], size: int
+) -> Exchanges[tuple[Vector, dict[str, Vector]]]:
+    """The sum, and each site's reply unless there are masks."""
+    if run.context.masked:
+        return (yield from summed(run, task, vectors, size)), {}
+    replies = yield Poll(task, vectors, [size] * run.context.sites)
+    return np.sum(replies, axis=0), dict(zip(run.roster, replies, strict=True))

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from msgspec import Struct
 
-from fedsp.vectors import Vector
+from fedsp.core.vectors import Vector
 
 Cell = str | int | float | None
 

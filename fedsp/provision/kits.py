@@ -9,18 +9,20 @@ from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from fedsp import limits
-from fedsp.data.files import read_bytes
-from fedsp.errors import InputError, quoted, suggestion
+from fedsp.core import limits
+from fedsp.core.errors import InputError, quoted, suggestion
+from fedsp.core.files import read_bytes
+from fedsp.job.parse import load_job
 from fedsp.job.roster import slug
-from fedsp.storage.atomic import PUBLIC, write_bytes
-from fedsp.storage.folders import move_aside
-from fedsp.storage.store import locked
-from fedsp.trust import kit, validity
-from fedsp.trust.address import Address, ip_of, is_host
-from fedsp.trust.authority import Authority, new_key, party_name, write_key
+from fedsp.launch.demos import DEMOS
+from fedsp.storage.files import PUBLIC, locked, move_aside, write_bytes, write_public
+from fedsp.wire import kit
+from fedsp.wire import kit as validity
+from fedsp.wire.address import Address, ip_of, is_host
+from fedsp.wire.kit import Authority, new_key, party_name, write_key
 
 log = logging.getLogger("fedsp")
+
 
 _PEM = serialization.Encoding.PEM
 
@@ -86,7 +88,8 @@ def _ensure(
     path = folder / kit.CERTIFICATE
     if not path.exists():
         move_aside(folder, [kit.AUTHORITY, kit.MANIFEST, *([] if requested else [kit.KEY])])
-        return authority.issue(folder, name, hosts, requested, role=role)
+        authority.issue(folder, name, hosts, requested, role=role)
+        return
     try:
         old = x509.load_pem_x509_certificate(path.read_bytes())
         old.verify_directly_issued_by(authority.certificate)
@@ -114,7 +117,8 @@ def _ensure(
 
 
 def _lasts(certificate: x509.Certificate) -> bool:
-    start, end = certificate.not_valid_before_utc, certificate.not_valid_after_utc
+    start = certificate.not_valid_before_utc
+    end = certificate.not_valid_after_utc
     return start <= validity.now() < end - validity.RENEWAL
 
 
@@ -137,7 +141,8 @@ def make_request(folder: Path, name: str) -> Path:
 def _read_request(path: str, roster: Sequence[str]) -> tuple[str, ec.EllipticCurvePublicKey]:
     try:
         request = x509.load_pem_x509_csr(read_bytes(path, 1 << 20))
-        key, (_, name) = request.public_key(), kit.subject(request)
+        key = request.public_key()
+        (_, name) = kit.subject(request)
         if not request.is_signature_valid or not isinstance(key, ec.EllipticCurvePublicKey):
             raise ValueError
     except (ValueError, UnsupportedAlgorithm):
@@ -148,3 +153,16 @@ def _read_request(path: str, roster: Sequence[str]) -> tuple[str, ec.EllipticCur
             f" {suggestion(name, roster)}"
         )
     return name, key
+
+
+# A demo laid out for Compose: one folder per party, with its kit and its own files.
+
+
+def prepare_demo(name: str, out: Path) -> None:
+    job, files = DEMOS[name]()
+    with locked(out, "--out"):
+        provision(out, list(files), [])
+        write_public(out / "server" / "job.yaml", job.encode())
+        server_is_site = load_job(out / "server" / "job.yaml").terms.server_is_site
+        for k, (site, content) in enumerate(files.items()):
+            write_public(out / ("server" if server_is_site and not k else site) / "input", content)

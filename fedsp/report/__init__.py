@@ -1,1 +1,1 @@
-"""What a run leaves in its folder."""
+"""A run's files. `outputs` writes them, and `page` lays out a problem's findings as HTML."""

@@ -10,14 +10,13 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from fedsp.data.schema import Schema
-from fedsp.errors import InputError
+from fedsp.core.errors import InputError
+from fedsp.core.result import Result, summary
+from fedsp.core.vectors import Vector
 from fedsp.job.spec import Terms
 from fedsp.problems.base import ReportInput
-from fedsp.result import Result, summary
-from fedsp.storage.atomic import Content
-from fedsp.storage.folders import move_aside, write_together
-from fedsp.vectors import Vector
+from fedsp.storage.files import Content, move_aside, write_together
+from fedsp.tables.schema import Schema
 
 _ANSWER_FILES = ("solution.npz", "solution.csv", "solution.png", "model.json")
 RESULT_FILES = ("result.json", "report.html", *_ANSWER_FILES)
@@ -35,11 +34,15 @@ def write_outputs(
 ) -> None:
     from fedsp.report.page import report_page
 
-    history, has_answer = out / "history.csv", schema is not None and bool(result.solution)
-    files, findings, reporter = {}, None, terms.problem.reporter
+    history = out / "history.csv"
+    has_answer = schema is not None and bool(result.solution)
+    files = {}
+    findings = None
+    reporter = terms.problem.reporter
     if schema and has_answer:
         run = ReportInput(schema, terms.data, result, history, reader or {})
-        files, findings = reporter.files(run), reporter.findings(run)
+        files = reporter.files(run)
+        findings = reporter.findings(run)
     page = report_page(terms, result, history, findings)
     contents: dict[str, Content] = {**files, "report.html": page.encode()}
     if has_answer:

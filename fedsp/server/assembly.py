@@ -3,6 +3,7 @@
 import json
 import logging
 import math
+import time
 from collections.abc import Mapping, Sequence
 from itertools import accumulate
 from typing import Any
@@ -10,26 +11,27 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from fedsp.data.schema import Profile, Schema
-from fedsp.errors import InputError, ProtocolError
-from fedsp.geometry.space import Space
+from fedsp.core.errors import FedspError, InputError, ProtocolError
+from fedsp.core.evaluate import Evaluate
+from fedsp.core.method import Request, pump
+from fedsp.core.space import Space
+from fedsp.core.vectors import Vector, norm
 from fedsp.job.spec import Job
-from fedsp.methods.base import Request
-from fedsp.methods.pump import pump
+from fedsp.linear.problem import Tabular
+from fedsp.linear.small_cells.screening import Screening
+from fedsp.linear.small_cells.server import Decision, decide
 from fedsp.problems.base import Summarise
-from fedsp.problems.tables.small_cells.decision import Decision, decide
-from fedsp.problems.tables.small_cells.screening import Screening
-from fedsp.problems.tables.tabular import Tabular
 from fedsp.server.exchange import Exchange
-from fedsp.server.progress import Progress
+from fedsp.server.history import Progress
+from fedsp.server.links import LinkLostError, SiteSlot, SitesMissing
 from fedsp.server.recovery import Identity
-from fedsp.server.slot import SiteSlot
-from fedsp.trust.address import Address
-from fedsp.vectors import Vector
+from fedsp.tables.schema import Profile, Schema
 from fedsp.wire import fedsp_pb2 as pb
-from fedsp.wire.structs import from_message, to_fields
+from fedsp.wire.address import Address
+from fedsp.wire.frames import from_message, to_fields
 
 log = logging.getLogger("fedsp")
+
 
 _START_UNUSED = (
     "`start` is not used: sites that guard their rows take none for this loss, as a point far out"
@@ -152,7 +154,8 @@ def start_sites(
         seen = space.seen_by(slot.index)[1] if job.terms.traits.sites_see_parts else slice(None)
         return *schema.arrays, space.origin[seen]
 
-    slots, shared = exchange.hub.slots, pb.Schema(**to_fields(schema))
+    slots = exchange.hub.slots
+    shared = pb.Schema(**to_fields(schema))
     weights = identity.weights or [profile.weight for profile in profiles]
     total = math.fsum(weights)
     exchange.weights = [weight / total for weight in weights]
@@ -197,3 +200,42 @@ def _neighbours(job: Job, profiles: list[pb.Profile], exchange: Exchange) -> lis
         ]
         for site, others in enumerate(job.network.neighbours)
     ]
+
+
+# Whether a finished run's answer still holds, for sites that keep their fingerprints secret.
+#
+# Such a site compares its data with a record of its own. Without that record, only one more sum
+# over
+# all sites can show that nothing has changed.
+
+
+_ROUNDING = 1e-9  # of the first residual, since another release or machine may answer now
+
+
+def recheck(job: Job, identity: Identity, final: Progress, exchange: Exchange, wait: float) -> bool:
+    """False if no site asks for it, or not all come in `wait` seconds. Raise if it fails."""
+    if not (job.terms.problem.is_secretive and job.terms.method.evaluates) or final.point is None:
+        return False
+    try:
+        profiles = exchange.hub.assemble(time.monotonic() + wait)
+    except SitesMissing:
+        return False
+    if not any(profile.lacks_record for profile in profiles):
+        return False
+    space = job.space(identity.schema)
+    try:
+        if job.terms.secure_aggregation:
+            exchange_keys(job, job, exchange)
+        start_sites(job, profiles, identity, space, exchange, 0)
+        value = exchange.carry(Request(Evaluate(), (final.point,), space.size))
+    except (LinkLostError, SitesMissing):
+        return False
+    except ProtocolError as error:
+        raise FedspError(f"a site {error}") from error
+    allowed = (final.initial or 0.0) * (final.residual + _ROUNDING) + _ROUNDING * norm(final.point)
+    if space.residual(final.point, value) > allowed:
+        raise InputError(
+            "a site's data has changed since this run finished, so that the answer no longer adds"
+            " up; restore it, or start again with --fresh"
+        )
+    return True

@@ -8,23 +8,25 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from fedsp.data.schema import Schema
-from fedsp.errors import listed, quoted
-from fedsp.geometry.space import Space
+from fedsp.core.errors import listed, quoted
+from fedsp.core.result import ANSWERED, Result, summary
+from fedsp.core.space import Space
+from fedsp.core.vectors import Vector
 from fedsp.job.spec import Job
 from fedsp.report.outputs import with_model
-from fedsp.result import ANSWERED, Result, summary
-from fedsp.server.progress import Snapshot
+from fedsp.server.history import Snapshot
+from fedsp.server.links import SiteSlot
 from fedsp.server.recovery import Outcome
-from fedsp.server.slot import SiteSlot
-from fedsp.vectors import Vector
+from fedsp.tables.schema import Schema
 from fedsp.wire import fedsp_pb2 as pb
-from fedsp.wire.frames import encode
-from fedsp.wire.structs import to_fields
+from fedsp.wire.frames import encode, to_fields
 
 
 def conclude(job: Job, schema: Schema | None, outcome: Outcome) -> Result:
-    terms, status, final, p = job.terms, outcome.status, outcome.final, outcome.final.progress
+    terms = job.terms
+    status = outcome.status
+    final = outcome.final
+    p = outcome.final.progress
     parameters = {
         key: value
         for key, value in msgspec.to_builtins(terms.method).items()
@@ -153,8 +155,9 @@ def finish_messages(
     if result.evaluation:
         told["evaluation"] = {m: scopes | {"sites": {}} for m, scopes in result.evaluation.items()}
     solution = list(result.solution.items()) if schema and result.status in ANSWERED else []
-    has_local_blocks = getattr(job.terms.problem, "has_local_blocks", False)
-    traits, messages = job.terms.traits, list[bytes]()
+    has_local_blocks = job.terms.problem.has_local_blocks
+    traits = job.terms.traits
+    messages = list[bytes]()
     is_personal = traits.sites_own_blocks or has_local_blocks
 
     def message_frames(slot: SiteSlot, message_id: int) -> Sequence[bytes]:

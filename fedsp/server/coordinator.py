@@ -10,28 +10,23 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
-from fedsp.data.schema import Schema
-from fedsp.errors import FedspError, InputError, OracleError, ProtocolError, Stopped, listed
-from fedsp.geometry.space import Space
+from fedsp.core.errors import FedspError, InputError, OracleError, ProtocolError, Stopped, listed
+from fedsp.core.method import Context
+from fedsp.core.result import Result
+from fedsp.core.space import Space
+from fedsp.core.vectors import Vector
 from fedsp.job.spec import Job
-from fedsp.methods.base import Context
 from fedsp.report.outputs import write_outputs
-from fedsp.result import Result
-from fedsp.server import assembly, training
-from fedsp.server.admission import JobOffer
+from fedsp.server import assembly, scoring
+from fedsp.server.assembly import recheck
 from fedsp.server.conclusion import conclude, finish_messages
-from fedsp.server.driver import Driver
+from fedsp.server.driver import Driver, run_stages
 from fedsp.server.exchange import Exchange
-from fedsp.server.history import History
-from fedsp.server.hub import Hub
-from fedsp.server.progress import Snapshot
-from fedsp.server.recheck import recheck
-from fedsp.server.recovery import Checkpointer, Identity, LocalSite, Outcome
-from fedsp.server.roster_change import carried_on
-from fedsp.server.slot import LinkLostError, SitesMissing
-from fedsp.server.stages import run_stages
-from fedsp.server.watchdog import Watchdog
-from fedsp.vectors import Vector
+from fedsp.server.history import History, Snapshot
+from fedsp.server.hub import Hub, Watchdog
+from fedsp.server.links import JobOffer, LinkLostError, SitesMissing
+from fedsp.server.recovery import Checkpointer, Identity, LocalSite, Outcome, carried_on
+from fedsp.tables.schema import Schema
 from fedsp.wire import fedsp_pb2 as pb
 from fedsp.wire.frames import is_relayed
 
@@ -47,7 +42,7 @@ class Coordinator:
     def __init__(self, job: Job, out: Path | None, run: str = "") -> None:
         self.out = out
         self.phase = "joining"
-        self.history = History(out / "history.csv" if out else None, training.history_columns(job))
+        self.history = History(out / "history.csv" if out else None, scoring.history_columns(job))
         self.checkpointer = Checkpointer(job, out, self.history, run)
         job = self.whole = self.checkpointer.job
         self.job = job  # of the sites that remain
@@ -73,7 +68,7 @@ class Coordinator:
 
     def status(self) -> pb.StatusReply:
         progress = self.exchange.progress
-        detail = training.in_words(progress)
+        detail = scoring.in_words(progress)
         if self.job.terms.measure != "residual" and math.isfinite(progress.residual):
             detail = f"{self.job.terms.measure} {progress.residual:.2e}"
         residual = min(progress.residual, progress.estimate)  # players may go unmeasured for long
@@ -137,7 +132,8 @@ class Coordinator:
 
     def _stored_outcome(self) -> Outcome | None:
         """That of a finished run, unless a site that it lacked is back."""
-        outcome, identity = self.checkpointer.outcome, self.checkpointer.identity
+        outcome = self.checkpointer.outcome
+        identity = self.checkpointer.identity
         if outcome is None or identity is None or not identity.present:
             return outcome
         earlier = self.whole.only(identity.present)
@@ -169,7 +165,8 @@ class Coordinator:
         )
 
     def _use_roster(self, job: Job) -> None:
-        self.job, self.exchange.terms = job, job.terms
+        self.job = job
+        self.exchange.terms = job.terms
         self.checkpointer.local_sites = {
             k: self._local_sites[name]
             for k, name in enumerate(job.roster)
@@ -214,15 +211,18 @@ class Coordinator:
         return error
 
     def _identity(self, profiles: list[pb.Profile]) -> Identity:
-        job, checkpointer = self.job, self.checkpointer
-        known, reread = checkpointer.identity, sorted(self.hub.reread)
+        job = self.job
+        checkpointer = self.checkpointer
+        known = checkpointer.identity
+        reread = sorted(self.hub.reread)
         is_alike = not reread and checkpointer.was_masked in (None, job.terms.secure_aggregation)
         if known is not None and known.present == job.terms.present and is_alike:
             return known
         identity = assembly.identify(job, checkpointer.run, profiles, self.exchange)
         if known is not None:
             last = self._driver.progress if self._driver else checkpointer.stored
-            identity, self._driver = carried_on(job, identity, known, last), None
+            identity = carried_on(job, identity, known, last)
+            self._driver = None
             if reread:
                 identity.origin.remarks = (
                     f"{_reread_note(reread)}; it went on from its last point",
@@ -234,7 +234,9 @@ class Coordinator:
         return identity
 
     def _attempt(self) -> Outcome:
-        job, checkpointer, exchange = self.job, self.checkpointer, self.exchange
+        job = self.job
+        checkpointer = self.checkpointer
+        exchange = self.exchange
         profiles = self._assemble()
         if job.terms.secure_aggregation or any(map(is_relayed, profiles)):
             assembly.exchange_keys(job, self.whole, exchange)
@@ -243,7 +245,8 @@ class Coordinator:
             caps = [p.queries_left for p in profiles if p.HasField("queries_left")]
             identity = replace(identity, query_allowance=min(caps, default=math.inf))
             checkpointer.identity = identity
-        schema, start = identity.schema, checkpointer.choose(exchange)
+        schema = identity.schema
+        start = checkpointer.choose(exchange)
         space = job.space(schema)
         if identity.point is not None:
             space = Space(space.blocks, identity.point)
@@ -252,7 +255,8 @@ class Coordinator:
         weights = np.array(exchange.weights)
         if self.hub.started and self._driver is not None:
             log.info(f"all sites are back; replaying from round {start.progress.rounds}")
-        self.hub.started, self.phase = True, "running"
+        self.hub.started = True
+        self.phase = "running"
         context = Context(
             space,
             weights,
@@ -261,8 +265,7 @@ class Coordinator:
             own=self._own if job.terms.server_is_site else None,
             masked=job.terms.secure_aggregation,
             network=job.network,
-            private_blocks=schema.private_set
-            or getattr(job.terms.problem, "has_local_blocks", False),
+            private_blocks=schema.private_set or job.terms.problem.has_local_blocks,
             form=job.terms.problem.form(schema, weights),
             privacy=job.terms.privacy,
             price_player=job.terms.problem.price_player(space, job.terms.sites),
@@ -300,7 +303,8 @@ class Coordinator:
         self._breaks = 1 if rounds > self._furthest else self._breaks + 1
         self._furthest = max(self._furthest, rounds)
         if self.phase == "running":
-            self.phase, self._deadline = "recovering", time.monotonic() + self.job.timeouts.round
+            self.phase = "recovering"
+            self._deadline = time.monotonic() + self.job.timeouts.round
         if self._breaks > _FRUITLESS_BREAKS or time.monotonic() > self._deadline:
             raise FedspError(
                 f"{lost}, again and again; mend that and run the same command to resume"

@@ -1,6 +1,7 @@
 """The one loop that runs every method: its rounds, its checks and its end."""
 
 import copy
+import json
 import math
 import time
 from collections.abc import Callable
@@ -9,10 +10,10 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from fedsp.data.schema import Schema
-from fedsp.errors import DivergenceError, OracleError, UndefinedError
-from fedsp.job.spec import Job
-from fedsp.methods.base import (
+from fedsp.auto.search import Auto
+from fedsp.core.errors import DivergenceError, OracleError, UndefinedError
+from fedsp.core.evaluate import evaluate
+from fedsp.core.method import (
     Assessed,
     Certified,
     Context,
@@ -24,21 +25,26 @@ from fedsp.methods.base import (
     Remark,
     Request,
     Scored,
+    Solve,
     Trained,
+    intercept,
+    pump,
 )
-from fedsp.methods.diagnostics.reference import cold_residual
-from fedsp.methods.evaluate import evaluate
-from fedsp.methods.pump import pump
+from fedsp.core.result import ANSWERED
+from fedsp.core.vectors import Vector
+from fedsp.job.spec import Job, Stop
+from fedsp.problems.base import StageInput, StageOutput
 from fedsp.server.exchange import Exchange
-from fedsp.server.history import History
-from fedsp.server.progress import Snapshot
-from fedsp.server.scoring import Scorer
-from fedsp.server.training import TrainingMonitor
+from fedsp.server.history import TRAFFIC, History, Progress, Snapshot
+from fedsp.server.scoring import Scorer, TrainingMonitor
+from fedsp.solvers.diagnosis import cold_residual
+from fedsp.tables.schema import Schema
 
 
 class _EndError(Exception):
     def __init__(self, status: str, cause: str = "") -> None:
-        self.status, self.cause = status, cause
+        self.status = status
+        self.cause = cause
 
 
 class Driver:
@@ -51,9 +57,16 @@ class Driver:
         history: History,
         start: Snapshot,
     ) -> None:
-        self.job, self.terms, self.stop, self.method = job, job.terms, job.stop, job.terms.method
-        self.schema, self.context, self.exchange, self.history = schema, context, exchange, history
-        self.progress, self.state = copy.copy(start.progress), start.state
+        self.job = job
+        self.terms = job.terms
+        self.stop = job.stop
+        self.method = job.terms.method
+        self.schema = schema
+        self.context = context
+        self.exchange = exchange
+        self.history = history
+        self.progress = copy.copy(start.progress)
+        self.state = start.state
         self.scorer = Scorer(job.terms, schema, context, self.progress, history)
         self.monitor = TrainingMonitor(job, context, self.progress, history)
         context.queries_spent = self.progress.queries
@@ -61,8 +74,10 @@ class Driver:
 
     def run(self, reached: Callable[[Snapshot], None]) -> tuple[str, str]:
         """Iterate from the snapshot. Return the status, and its cause if that needs saying."""
-        exchange, progress = self.exchange, self.progress
-        exchange.progress, exchange.form = progress, self.context.form
+        exchange = self.exchange
+        progress = self.progress
+        exchange.progress = progress
+        exchange.form = self.context.form
         self.history.rewind(progress.rounds)
         try:
             try:
@@ -110,7 +125,9 @@ class Driver:
         return ending
 
     def _iterate(self, reached: Callable[[Snapshot], None]) -> Any:
-        method, context, progress = self.method, self.context, self.progress
+        method = self.method
+        context = self.context
+        progress = self.progress
         position = progress.rounds
         self._stop_if_solved()
         if self.state is None:
@@ -148,7 +165,9 @@ class Driver:
 
     def _check(self, is_due: bool, fresh: bool) -> None:
         """Checks are spaced out, so that they stay a small share of the exchanges."""
-        method, progress, before = self.method, self.progress, self.progress.check_rounds
+        method = self.method
+        progress = self.progress
+        before = self.progress.check_rounds
         is_unmeasured = not method.measures_itself or progress.estimate <= self.stop.tolerance
         if is_due and is_unmeasured and not fresh and self.scorer.candidate is None:
             self._measure()
@@ -182,11 +201,13 @@ class Driver:
                 self.progress.residual = found.scaled
             raise _EndError("converged")
         if not self.progress.initial:  # the start only looked like a solution, in the job's units
-            self.progress.initial, self.progress.residual = None, math.inf
+            self.progress.initial = None
+            self.progress.residual = math.inf
 
     def _measure_last(self) -> None:
         """The point returned must be one that was measured."""
-        progress, itself = self.progress, self.method.measures_itself
+        progress = self.progress
+        itself = self.method.measures_itself
         may_be_better = self.method.measures_late or progress.estimate < progress.residual
         if self.state is not None and (not itself or may_be_better):
             if not itself and progress.initial:
@@ -240,7 +261,8 @@ class Driver:
         return self.scorer.relative(event.residual) <= self.stop.tolerance
 
     def _ask(self, event: Request | Poll, counter: str, bits: int | None) -> Any:
-        progress, cost = self.progress, event.rounds if isinstance(event, Poll) else 1
+        progress = self.progress
+        cost = event.rounds if isinstance(event, Poll) else 1
         if counter == "rounds" and isinstance(event, Request) and event.is_check:
             counter = "check_rounds"
         if counter == "rounds":
@@ -262,3 +284,67 @@ class Driver:
         if tolerance and self.progress.residual <= tolerance and not self.method.estimates_error:
             self.scorer.doubt()
             raise _EndError("converged")
+
+
+# What follows the rounds: the problem's own stages, carried by the same driver.
+#
+# They belong to the last iteration, so after a crash they are replayed with it.
+
+
+def run_stages(driver: Driver, status: str) -> tuple[str, tuple[Vector, ...]]:
+    """Return the fields of the result that they found, as JSON, and the vectors for the sites."""
+    job = driver.job
+    progress = driver.progress
+    context = driver.context
+    if progress.point is None:
+        return "{}", ()
+    run = StageInput(
+        context=context,
+        schema=driver.schema,
+        options=job.terms.data,
+        roster=job.roster,
+        status=status,
+        point=progress.point,
+        losses=progress.losses,
+        has_curvature=job.terms.has_curvature,
+    )
+    found = [job.terms.problem.reporter.outcome(run)]
+    stages = (
+        job.terms.problem.reporter.stages(run) if status in ANSWERED and not context.privacy else []
+    )
+    with progress.evaluating():
+        for stage in stages:
+            solving = intercept(
+                stage, Solve, lambda event: _solved(driver, event, run.has_curvature)
+            )
+            found.append(driver.drive(solving, "evaluation_rounds"))
+    found.append(StageOutput({"evaluation_bytes": progress.evaluation_bytes}))
+    fields = {name: value for each in found for name, value in each.fields.items()}
+    return json.dumps(fields), tuple(vector for each in found for vector in each.for_sites)
+
+
+def _solved(driver: Driver, event: Solve, has_curvature: bool) -> tuple[Vector, bool]:
+    """A second problem on the same sites, by `auto`, with the job's own limits."""
+    job = driver.job
+    context = copy.copy(driver.context)
+    main = driver.progress
+    stop = replace(job.stop, tolerance=job.stop.tolerance or Stop().tolerance)
+    terms = replace(job.terms, method_name="auto", method=Auto(curvature=has_curvature and "auto"))
+    context.space = event.space
+    context.form = event.form
+    context.shape = "data"
+    context.tolerance = stop.tolerance
+    context.cut_short = False
+    start = Snapshot(progress=Progress(reference=main.initial or 0.0))
+    context.query_allowance -= main.queries
+    job = replace(job, terms=terms, stop=stop)
+    inner = Driver(job, driver.schema, context, driver.exchange, History(None), start)
+    try:
+        status, _ = inner.run(lambda snapshot: None)
+    finally:
+        driver.exchange.progress = main
+    main.evaluation_rounds += inner.progress.rounds + inner.progress.check_rounds
+    for name in (*TRAFFIC, "queries"):
+        setattr(main, name, getattr(main, name) + getattr(inner.progress, name))
+    point = inner.progress.point
+    return event.space.start() if point is None else point, status == "converged"

@@ -6,22 +6,81 @@ from typing import Any
 
 import numpy as np
 
-from fedsp.codecs.fixed_point import LEAST_UNIT
-from fedsp.codecs.floats import FLOAT64, Codec
-from fedsp.codecs.grid import WHOLE_WORD, Grid
-from fedsp.codecs.rounding import Packing, References, Rounding, split_peaks
-from fedsp.errors import DivergenceError, FedspError, UndefinedError
-from fedsp.geometry.form import Form
+from fedsp.core.codecs import (
+    FLOAT64,
+    INTEGER,
+    LEAST_UNIT,
+    WHOLE_WORD,
+    Codec,
+    Grid,
+    Packing,
+    References,
+    Rounding,
+    Words,
+    split_peaks,
+)
+from fedsp.core.errors import DivergenceError, FedspError, ProtocolError, UndefinedError
+from fedsp.core.form import Form
+from fedsp.core.method import Event, Poll, Request, Task
+from fedsp.core.vectors import EPSILON, Vector, Vector32, is_finite
 from fedsp.job.spec import Job
-from fedsp.methods.base import Event, Poll, Request, Task
+from fedsp.server.history import Progress
 from fedsp.server.hub import Hub
-from fedsp.server.progress import Progress
-from fedsp.server.rounded_sums import WordStreams, add_masked, add_plain
-from fedsp.server.slot import Chunk, SiteSlot
-from fedsp.vectors import EPSILON, Vector, is_finite
+from fedsp.server.links import Chunk, SiteSlot
 from fedsp.wire import fedsp_pb2 as pb
-from fedsp.wire.frames import CHUNK_BYTES, encode
-from fedsp.wire.structs import task_fields
+from fedsp.wire.frames import CHUNK_BYTES, encode, task_fields
+
+# Adding rounded replies as they stream in. Masked ones first agree on a grid.
+
+
+class WordStreams:
+    """The replies of several sites, read in step and in pieces of any length."""
+
+    def __init__(self, chunks: Iterator[tuple[int, list[Chunk]]]) -> None:
+        self._chunks = chunks
+        self._unread = self._next()
+
+    def take(self, count: int) -> list[Words]:
+        pieces = []
+        while count > self._unread[0].size:
+            pieces.append(self._unread)
+            count = count - self._unread[0].size
+            self._unread = self._next()
+        last = [words[:count] for words in self._unread]
+        self._unread = [words[count:] for words in self._unread]
+        return list(map(np.concatenate, zip(*pieces, last, strict=True))) if pieces else last
+
+    def _next(self) -> list[Words]:
+        return [np.frombuffer(part.data, INTEGER) for part in next(self._chunks)[1]]
+
+
+def add_plain(
+    streams: WordStreams, shares: Sequence[float], packing: Packing, change: Any, spared: Any
+) -> None:
+    """Each reply has bounds of its own."""
+    heads = list(map(packing.head, streams.take(packing.head_words)))
+    for share, (bounds, own) in zip(shares, heads, strict=True):
+        if not (is_finite(bounds.astype(float)) and is_finite(own)):
+            raise ProtocolError("replied with NaN or infinity")
+        spared += share * own
+    for piece in packing.grid.pieces(change.size):
+        replies = zip(shares, heads, streams.take(piece.word_count), strict=True)
+        values = (s * packing.grid.values(words, head[0], piece) for s, head, words in replies)
+        change[piece.numbers] += sum(values)
+
+
+def add_masked(streams: WordStreams, grid: Grid, bounds: Vector32, change: Any) -> None:
+    """The words wrap around, and so their masks cancel."""
+    for piece in grid.pieces(change.size):
+        first, second, *others = streams.take(piece.word_count)
+        total = first + second
+        for words in others:
+            total += words
+        change[piece.numbers] += grid.values(total, bounds, piece)
+
+
+# One exchange with the sites. Replies are added in roster order, whatever order they come in.
+
 
 _CHUNK_WORDS = CHUNK_BYTES // 8
 _SHORT = 1 << 14  # numbers in a reply; beyond this, a second pass over each would show
@@ -30,10 +89,14 @@ _LONG = 1 << 15  # numbers, from which a masked sum saves more in words than a s
 
 class Exchange:
     def __init__(self, hub: Hub, job: Job) -> None:
-        self.hub, self.terms, self.seconds = hub, job.terms, job.timeouts.round
+        self.hub = hub
+        self.terms = job.terms
+        self.seconds = job.timeouts.round
         self.weights: list[float] = []
         self.progress = Progress()  # where traffic is counted
-        self.form, self.position, self._deadline = Form(), 0, 0.0
+        self.form = Form()
+        self.position = 0
+        self._deadline = 0.0
         self.has_rounded = False  # in the last exchange
 
     def ask_each(
@@ -61,7 +124,8 @@ class Exchange:
         rounding = self._rounding(event, bits)
         total = self._add_up(event, rounding)
         if rounding is not None and bits:
-            self.progress.references, self.has_rounded = rounding.references, True
+            self.progress.references = rounding.references
+            self.has_rounded = True
         return total
 
     def _rounding(self, request: Request, bits: int | None) -> Rounding | None:
@@ -75,11 +139,14 @@ class Exchange:
         return Rounding(bits, channels, references, is_shared, (self.terms.seed, 0))
 
     def _add_up(self, request: Request, rounding: Rounding | None) -> Vector:
-        sample, size, codec = request.sample, request.reply_size, request.task.reply_codec
+        sample = request.sample
+        size = request.reply_size
+        codec = request.task.reply_codec
         slots = self.hub.slots if sample is None else [self.hub.slots[site] for site in sample]
         shares = self.weights if sample is None else list(sample.values())
         _require_known(request.task, slots)
-        task, plain = task_fields(request.task), len(slots)
+        task = task_fields(request.task)
+        plain = len(slots)
         if self.terms.secure_aggregation:
             plain = int(self._is_own(slots[0]))
             task["mask"] = {}
@@ -102,7 +169,8 @@ class Exchange:
         self._send(
             task, vectors, slots, plain, packing.words, FLOAT64.masked_words(packing.head_size)
         )
-        change, spared = np.zeros(packing.count, codec.dtype), np.zeros(size - packing.count)
+        change = np.zeros(packing.count, codec.dtype)
+        spared = np.zeros(size - packing.count)
         if plain:
             streams = WordStreams(self._chunks(slots[:plain], packing.words))
             add_plain(streams, shares[:plain], packing, change, spared)
@@ -145,7 +213,8 @@ class Exchange:
         return total
 
     def _poll(self, poll: Poll) -> list[Vector]:
-        slots, message_id = self.hub.slots, self.hub.next_id()
+        slots = self.hub.slots
+        message_id = self.hub.next_id()
         encoded: dict[tuple[Task, int], list[bytes]] = {}
         messages = []
         for slot, size in zip(slots, poll.reply_sizes, strict=True):
@@ -202,7 +271,8 @@ class Exchange:
             yield start, self._gather(slots)
 
     def _gather(self, slots: list[SiteSlot]) -> list[Chunk]:
-        parts, progress = self.hub.gather(slots, self._deadline), self.progress
+        parts = self.hub.gather(slots, self._deadline)
+        progress = self.progress
         charged = 0
         for slot, part in zip(slots, parts, strict=True):
             reply = part.frame.reply

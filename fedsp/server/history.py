@@ -1,13 +1,142 @@
-"""history.csv: a row per round, flushed as the run goes. A training run's go to TensorBoard too."""
+"""What a run has counted and measured: in a checkpoint, in history.csv and for TensorBoard."""
 
 import contextlib
+import math
 import os
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
-from fedsp.server.progress import Progress
-from fedsp.server.tensorboard import EventFile
-from fedsp.storage.atomic import PRIVATE, write_error
+from fedsp.core.codecs import References
+from fedsp.core.records import State, stored
+from fedsp.core.site import HeldOut
+from fedsp.core.vectors import Indices, Vector
+from fedsp.solvers.diagnosis import Pair
+from fedsp.storage.files import PRIVATE, write_error
+
+# What the driver has counted and measured. A checkpoint holds it beside the method's state.
+
+
+TRAFFIC = ("messages", "bytes_up", "bytes_down", "oracle_calls")
+
+
+@stored
+class HeldOutCurve(State, frozen=True):
+    """A training run's losses on validation rows, or on test rows if there are none."""
+
+    part: HeldOut
+    last: float
+    best: float
+    best_round: int
+    misses: int = 0  # scorings since the best
+
+
+@stored
+class Progress(State, frozen=False):  # type: ignore[misc]
+    rounds: int = 0
+    check_rounds: int = 0
+    evaluation_rounds: int = 0
+    evaluation_bytes: int = 0
+    messages: int = 0
+    bytes_up: int = 0
+    bytes_down: int = 0
+    bytes_peers: int = 0
+    oracle_calls: int = 0
+    part_of_call: float = 0.0  # what samples have added since the last whole call
+    calls_by_site: Indices | None = None  # for players
+    queries: int = 0  # the sum over the exchanges of the most that a site with a cap was charged
+    seconds: float = 0.0
+    next_check: int = 0
+    initial: float | None = None  # the residual at the start, before division
+    reference: float = 0.0  # the residual without the job's `start`, which `initial` is at least
+    estimate: float = math.inf
+    # The point to return, and what was measured there
+    point: Vector | None = None
+    residual: float = math.inf
+    error: float | None = None
+    gap: float | None = None
+    losses: Vector | None = None
+    q: Vector | None = None  # of a training run
+    mean_loss: float | None = None
+    first_loss: float | None = None
+    held_out: HeldOutCurve | None = None
+    consensus: float | None = None
+    upper: float = math.inf
+    lower: float = 0.0
+    # For the warning that F is not monotone
+    earlier: Pair | None = None
+    earlier_own: Pair | None = None
+    signs: Vector | None = None
+    own_signs: Vector | None = None
+    warning: str = ""
+    remarks: tuple[str, ...] = ()
+    trail: tuple[Pair, ...] = ()  # the first and the last points, for doubts about the answer
+    references: References | None = None  # of `bits`
+
+    @property
+    def best_round(self) -> int | None:
+        """That of the point to return, if validation chose it."""
+        curve = self.held_out
+        return curve.best_round if curve and curve.part == "validation" else None
+
+    @contextlib.contextmanager
+    def evaluating(self) -> Iterator[None]:
+        """Traffic meanwhile is counted apart, so that the other counts stay those of the rounds."""
+        before = {name: getattr(self, name) for name in TRAFFIC}
+        yield
+        sent = self.bytes_up + self.bytes_down
+        self.evaluation_bytes += sent - before["bytes_up"] - before["bytes_down"]
+        for name, count in before.items():
+            setattr(self, name, count)
+
+
+@stored
+class Snapshot(State, frozen=True):
+    """The server between two iterations. Its position is its count of rounds."""
+
+    progress: Progress
+    state: Any = None
+
+
+# Curves for TensorBoard
+
+
+_PREFIX = "events.out.tfevents."
+
+
+class EventFile:
+    """A file of TensorBoard's events, in place of any earlier ones of fedsp's in the folder."""
+
+    def __init__(self, folder: Path) -> None:
+        from tensorboardX.proto.event_pb2 import SessionLog
+        from tensorboardX.record_writer import RecordWriter
+
+        folder.mkdir(exist_ok=True)
+        for earlier in folder.glob(f"{_PREFIX}*.fedsp"):
+            earlier.unlink()
+        path = folder / f"{_PREFIX}{time.time_ns()}.fedsp"
+        path.touch(PRIVATE)
+        self._records = RecordWriter(str(path.absolute()))
+        self._write(file_version="brain.Event:2")
+        self._write(session_log={"status": SessionLog.START})  # a reader drops what it has shown
+
+    def add(self, step: int, scalars: Mapping[str, float]) -> None:
+        values = [{"tag": name, "simple_value": value} for name, value in scalars.items()]
+        self._write(step=step, summary={"value": values})
+
+    def close(self) -> None:
+        self._records.close()
+
+    def _write(self, **fields: Any) -> None:
+        from tensorboardX.proto.event_pb2 import Event
+
+        self._records.write(Event(wall_time=time.time(), **fields).SerializeToString())
+        self._records.flush()
+
+
+# history.csv: a row per round, flushed as the run goes. A training run's go to TensorBoard too.
+
 
 _HEADER = (
     "round,residual,gap,consensus,check_rounds,"
@@ -23,7 +152,8 @@ class History:
     """A row waits until the next round begins, because what it measured is known only then."""
 
     def __init__(self, path: Path | None, extra: Sequence[str] = ()) -> None:
-        self._path, self._handle = path, -1
+        self._path = path
+        self._handle = -1
         self._rows = 0
         self._all_columns = self._columns = list(extra)  # those after the usual ones
         self._events: EventFile | None = None
@@ -33,22 +163,23 @@ class History:
         self.observer: Callable[[Progress, float | None, float | None], None] | None = None
 
     def rewind(self, rounds: int) -> None:
-        self._rows, self.measured, self.extra = rounds, (None, None, None), {}
+        self._rows = rounds
+        self.measured = (None, None, None)
+        self.extra = {}
         if self._path is None:
             return
         try:
             self.close()
             self._handle = os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_APPEND, PRIVATE)
             if self._all_columns:
-                self._columns, self._events = (
-                    self._all_columns,
-                    EventFile(self._path.parent / _CURVES),
-                )
+                self._columns = self._all_columns
+                self._events = EventFile(self._path.parent / _CURVES)
             with open(self._handle, "rb", closefd=False) as file:
                 lines = size = 0
                 while rounds and lines <= rounds and (line := file.readline()).endswith(b"\n"):
                     self._read_again(lines, line)
-                    lines, size = lines + 1, size + len(line)
+                    lines = lines + 1
+                    size = size + len(line)
             os.ftruncate(self._handle, size)
         except OSError as error:
             raise write_error(self._path, error) from error
@@ -71,10 +202,13 @@ class History:
             self._events.add(row, {_tag(column): value for column, value in values.items()})
 
     def catch_up(self, progress: Progress) -> None:
-        p, measured = progress, self.measured
+        p = progress
+        measured = self.measured
         if p.rounds <= self._rows:
             return
-        first, self._rows, self.measured = self._rows + 1, p.rounds, (None, None, None)
+        first = self._rows + 1
+        self._rows = p.rounds
+        self.measured = (None, None, None)
         if self.observer is not None:
             self.observer(p, measured[0], measured[1])
         if self._path is not None:

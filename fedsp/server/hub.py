@@ -1,13 +1,18 @@
 """Where links meet the driver. It does no I/O: links hand it frames, from any thread."""
 
+import contextlib
+import ctypes
 import logging
 import math
 import secrets
+import signal
+import sys
 import threading
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NoReturn
 
-from fedsp.errors import (
+from fedsp.core.errors import (
     DivergenceError,
     FedspError,
     InputError,
@@ -18,13 +23,13 @@ from fedsp.errors import (
     listed,
     printable,
 )
-from fedsp.server import admission
-from fedsp.server.admission import JobOffer, Ruling
-from fedsp.server.slot import Chunk, Link, LinkLostError, SiteSlot, SitesMissing
+from fedsp.server import links as admission
+from fedsp.server.links import Chunk, JobOffer, Link, LinkLostError, Ruling, SiteSlot, SitesMissing
 from fedsp.wire import fedsp_pb2 as pb
 from fedsp.wire.frames import CHUNK_BYTES, REVISION, VERSION, decode, encode, is_relayed
 
 log = logging.getLogger("fedsp")
+
 
 _BACKLOG = 2  # chunks held per site; the rest waits in the network
 _SLOWEST_LINK = 10_000  # bytes a second, for the time that the final answer is given
@@ -97,7 +102,7 @@ class Hub:
                 self.abort(error)
             return True
 
-    def pulse(self, link: Link) -> None:
+    def heartbeat(self, link: Link) -> None:
         if slot := self._by_link.get(link):
             slot.heard = time.monotonic()
 
@@ -127,14 +132,18 @@ class Hub:
             self._changed.notify_all()
 
     def _admit(self, link: Link, frame: pb.Frame) -> None:
-        join, slot = frame.join, admission.claimed_slot(link, frame, self._by_name)
+        join = frame.join
+        slot = admission.claimed_slot(link, frame, self._by_name)
         if slot not in self.slots:
-            return self.refuse(link, admission.left_out(slot))
+            self.refuse(link, admission.left_out(slot))
+            return
         try:
             tasks = self._offer.known_tasks(join)
         except ProtocolError as error:
-            return self.refuse(link, f"{slot.name} {error}")
-        holder, is_another = slot.link, join.process != slot.process
+            self.refuse(link, f"{slot.name} {error}")
+            return
+        holder = slot.link
+        is_another = join.process != slot.process
         if holder is not None and not self._vacate(slot, holder, link, join):
             return
         slot.attach(link)
@@ -158,7 +167,8 @@ class Hub:
 
     def _vacate(self, slot: SiteSlot, holder: Link, claimant: Link, join: pb.Join) -> bool:
         """Turn one of two links away, and say whether the slot is then free."""
-        rivals, ruling = len(slot.rivals), admission.judge(slot, join, time.monotonic())
+        rivals = len(slot.rivals)
+        ruling = admission.judge(slot, join, time.monotonic())
         if len(slot.rivals) != rivals:
             self._notify(slot, admission.contested(slot, join, claimant))
         if ruling is Ruling.TAKE_OVER:  # only a holder that is another, living process reads this
@@ -176,7 +186,8 @@ class Hub:
     def _pass_on(self, sender: SiteSlot, frame: pb.Frame) -> None:
         if frame.sealed.site >= len(self.slots) or not is_relayed(sender.profile):
             raise ProtocolError("sent a sealed frame out of place")
-        receiver, frame.sealed.site = self.slots[frame.sealed.site], sender.index
+        receiver = self.slots[frame.sealed.site]
+        frame.sealed.site = sender.index
         if receiver.link is not None and is_relayed(receiver.profile):
             receiver.link.send(encode(frame))
 
@@ -191,7 +202,8 @@ class Hub:
                 f"the data or oracle of {slot.name} has changed since this run began; restore it,"
                 " or start again with --fresh"
             )
-            return self._unfit(slot, InputError(f"cannot resume: {problem}"))
+            self._unfit(slot, InputError(f"cannot resume: {problem}"))
+            return
         slot.profile = profile
         self.unfit.pop(slot.name, None)
         self._arrived(slot, self._joining)
@@ -200,13 +212,18 @@ class Hub:
         message = f"{slot.name}: {printable(failure.message)}"
         if failure.kind == pb.Failure.KIND_LINK:
             self._lost = self._lost or LinkLostError(message, between_peers=True)
-            return self._changed.notify_all()
+            self._changed.notify_all()
+            return
         error = _FAILURES.get(failure.kind, FedspError)(message)
         if failure.kind not in (pb.Failure.KIND_DIVERGED, pb.Failure.KIND_UNDEFINED):
             slot.failed_at = slot.asked  # those two answer a task, which may be an earlier one
         if isinstance(error, ResourceError) and not (self.started and slot.profile is None):
-            return self.give_up(slot.name, str(error))
-        self._unfit(slot, error) if slot.profile is None else self.abort(error)
+            self.give_up(slot.name, str(error))
+            return
+        if slot.profile is None:
+            self._unfit(slot, error)
+        else:
+            self.abort(error)
 
     def give_up(self, name: str, reason: str) -> None:
         """The site will not come back, so nothing waits for it any longer."""
@@ -217,7 +234,10 @@ class Hub:
     def _unfit(self, slot: SiteSlot, error: FedspError) -> None:
         assert slot.link is not None
         self.unfit[slot.name] = error
-        self.refuse(slot.link, str(error)) if self.started else self.abort(error)
+        if self.started:
+            self.refuse(slot.link, str(error))
+        else:
+            self.abort(error)
 
     def _arrived(self, slot: SiteSlot, counts: bool) -> None:
         if counts:
@@ -234,20 +254,24 @@ class Hub:
     def assemble(self, deadline: float) -> list[pb.Profile]:
         """Wait until every site is connected. Breaks before this moment are then forgotten."""
         with self._changed:
-            self._joining, self._awaited = True, {s for s in self.slots if s.profile is None}
+            self._joining = True
+            self._awaited = {s for s in self.slots if s.profile is None}
             self._since = time.monotonic()
             if self.started:
                 self._wait(deadline, "timeouts.round", "to come back")
             else:
                 self._wait(deadline, "timeouts.join", "to join")
-            self._joining, self._lost = False, None
+            self._joining = False
+            self._lost = None
             return [slot.profile for slot in self.slots if slot.profile is not None]
 
     def change_roster(self, offer: JobOffer) -> None:
         """Go on with another roster. Those who stay are welcomed again, to their new places."""
         with self._changed:
-            before, self.slots = self.slots, [self._by_name[name] for name in offer.roster]
-            self._offer, self._joining = offer, True
+            before = self.slots
+            self.slots = [self._by_name[name] for name in offer.roster]
+            self._offer = offer
+            self._joining = True
             for index, slot in enumerate(self.slots):
                 slot.index = index
             for slot in before:
@@ -347,9 +371,12 @@ class Hub:
         The answer goes only to sites whose data is that of the run. A failure goes to `anyone`.
         A long answer is given more time, up to that of a round.
         """
-        final_id, sent = self.next_id(), 0
+        final_id = self.next_id()
+        sent = 0
         self._since = last_connected = time.monotonic()
-        self._final_id, self._joining, self.started = final_id, False, True
+        self._final_id = final_id
+        self._joining = False
+        self.started = True
         while True:
             with self._changed:
                 self._awaited = {s for s in self.slots if not (s.told or self._acknowledged(s))}
@@ -379,3 +406,79 @@ class Hub:
                 f"{listed(silent, 50)} did not confirm the final answer. To deliver it to"
                 " a site that lacks it, start its client, and then run this same command again"
             )
+
+
+# The deadline of a site inside the server's process, whose oracle runs on the driver's thread.
+
+
+_LOOKS_PER_DEADLINE = 4
+_PATIENCE = 5.0  # seconds for which an interrupted oracle may stay in compiled code
+
+
+class _Overdue(BaseException):
+    """Like KeyboardInterrupt, it passes through user code."""
+
+
+class Watchdog:
+    def __init__(self, seconds: float) -> None:
+        self.seconds = seconds
+        # Called from another thread, if the oracle takes no notice of being interrupted
+        self.if_stuck: Callable[[FedspError], None] = lambda error: None
+        self._busy: tuple[str, float] | None = None  # a site's name, and since when
+        self._error: FedspError | None = None
+
+    def begin(self, site: str) -> None:
+        self._busy = site, time.monotonic()
+
+    def end(self) -> None:
+        self._busy = None
+
+    @contextlib.contextmanager
+    def watching(self, has_local_sites: bool) -> Iterator[None]:
+        """The block raises FedspError once a site has been busy for too long."""
+        if not has_local_sites:
+            yield
+            return
+        ended = threading.Event()
+        with _interruptible() as interrupt:
+            thread = threading.Thread(target=self._watch, args=[ended, interrupt], daemon=True)
+            thread.start()
+            try:
+                yield
+            except _Overdue:
+                assert self._error is not None
+                raise self._error from None
+            finally:
+                ended.set()
+                thread.join()
+
+    def _watch(self, ended: threading.Event, interrupt: Callable[[], object]) -> None:
+        while not ended.wait(min(1.0, self.seconds / _LOOKS_PER_DEADLINE)):
+            if (busy := self._busy) and time.monotonic() - busy[1] > self.seconds:
+                self._error = FedspError(
+                    f"timed out waiting for {busy[0]}, which runs in the server's process, to"
+                    " reply; mend its oracle or raise timeouts.round, and run again to resume"
+                )
+                interrupt()
+                if not ended.wait(_PATIENCE):
+                    self.if_stuck(self._error)
+                return
+
+
+@contextlib.contextmanager
+def _interruptible() -> Iterator[Callable[[], object]]:
+    """Yield what raises `_Overdue` in this thread. Only a signal also ends a sleep or a read."""
+    ident = threading.get_ident()
+    if sys.platform != "win32" and threading.current_thread() is threading.main_thread():
+        before = signal.signal(signal.SIGUSR2, _raise_overdue)
+        try:
+            yield lambda: signal.pthread_kill(ident, signal.SIGUSR2)
+        finally:
+            signal.signal(signal.SIGUSR2, before or signal.SIG_DFL)
+    else:
+        raise_in = ctypes.pythonapi.PyThreadState_SetAsyncExc
+        yield lambda: raise_in(ctypes.c_ulong(ident), ctypes.py_object(_Overdue))
+
+
+def _raise_overdue(*_: object) -> NoReturn:
+    raise _Overdue

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 from prometheus_client import CollectorRegistry, Gauge, start_http_server
 
-from fedsp.errors import InputError
+from fedsp.core.errors import InputError
 from fedsp.server.coordinator import Coordinator
-from fedsp.trust.address import Address
+from fedsp.wire.address import Address
 
 # Gauges, not counters: they go back when the run does.
 _COUNTS = {

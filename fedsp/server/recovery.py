@@ -4,6 +4,7 @@ The server and the sites hold their last two positions in memory, so a broken li
 iterations. They also store positions from time to time, which is what a crash goes back to.
 """
 
+import contextlib
 import json
 import logging
 import math
@@ -13,20 +14,22 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Protocol
 
+import numpy as np
 from msgspec.structs import replace
 
-from fedsp.data.schema import Schema
-from fedsp.errors import InputError
+from fedsp.core.errors import InputError, listed
+from fedsp.core.records import State, stored
+from fedsp.core.space import Space
+from fedsp.core.vectors import Vector
 from fedsp.job.parse import parse_terms
 from fedsp.job.spec import Job, Stop
+from fedsp.job.start import Start
 from fedsp.problems.base import Problem
-from fedsp.records import State, stored
 from fedsp.server.exchange import Exchange
-from fedsp.server.history import History
-from fedsp.server.progress import Progress, Snapshot
-from fedsp.server.slot import LinkLostError
-from fedsp.storage.store import DiskStore
-from fedsp.vectors import Vector
+from fedsp.server.history import History, Progress, Snapshot
+from fedsp.server.links import LinkLostError
+from fedsp.storage.container import DiskStore
+from fedsp.tables.schema import Schema
 
 log = logging.getLogger("fedsp")
 
@@ -91,7 +94,8 @@ class Checkpoint(State, frozen=True):
 
 class Checkpointer:
     def __init__(self, job: Job, out: Path | None, history: History, run: str = "") -> None:
-        self.job, self.history = job, history
+        self.job = job
+        self.history = history
         self.store = None if out is None else DiskStore(out / "checkpoints")
         self.local_sites: Mapping[int, LocalSite] = {}
         self.identity: Identity | None = None
@@ -123,7 +127,8 @@ class Checkpointer:
             stored = replace(stored, secure_aggregation=self.job.terms.secure_aggregation)
         if newest.identity.is_from_earlier_release:
             self.job = _with_stored_defaults(self.job, stored.problem)
-        difference, start = self.job.terms.difference(stored), self.job.start
+        difference = self.job.terms.difference(stored)
+        start = self.job.start
         if newest.identity.start != (start.digest() if start else ""):
             difference = difference or "the start differs"
         if difference:
@@ -131,9 +136,11 @@ class Checkpointer:
                 f"cannot resume the run in {folder}, because the job has changed: {difference};"
                 " undo that, or start again with --fresh"
             )
-        self.identity, self._durable = newest.identity, newest.durable
+        self.identity = newest.identity
+        self._durable = newest.durable
         if newest.outcome and newest.outcome.stands(self.job.stop):
-            self.outcome, self._final_states = newest.outcome, newest.local_sites
+            self.outcome = newest.outcome
+            self._final_states = newest.local_sites
         self.stored = (newest.outcome.final if newest.outcome else newest.snapshot).progress
 
     def restore_finished(self) -> None:
@@ -144,8 +151,12 @@ class Checkpointer:
 
     def begin_again(self, identity: Identity) -> None:
         """With another roster or reading, for which no earlier state holds."""
-        self.identity, self.outcome, self.stored = identity, None, identity.origin
-        self._recent, self._common, self._durable = [], [], ()
+        self.identity = identity
+        self.outcome = None
+        self.stored = identity.origin
+        self._recent = []
+        self._common = []
+        self._durable = ()
         self.was_masked = None
         if self.store is not None:
             self._write(Snapshot(progress=identity.origin))
@@ -175,7 +186,8 @@ class Checkpointer:
         if stored and not self._recent and (chosen.state is not None or not position):
             log.info(f"resuming from the checkpoint at round {position}")
         self._common = [p for p in everywhere if p <= position][-2:]
-        first, self._recent = not self._recent, [chosen]
+        first = not self._recent
+        self._recent = [chosen]
         if self.store and (first or position < max(stored, default=0)):
             self._write(chosen)  # it clears any outcome, before the history is cut back
             self.store.keep({*self._common, position})
@@ -205,7 +217,8 @@ class Checkpointer:
         return {site: set(answer.positions) for site, answer in enumerate(answers)}, everywhere
 
     def reach(self, snapshot: Snapshot, exchange: Exchange) -> None:
-        exchange.position, self.stored = snapshot.progress.rounds, snapshot.progress
+        exchange.position = snapshot.progress.rounds
+        self.stored = snapshot.progress
         self._recent = [*self._recent[-1:], snapshot] if self._stateful else [snapshot]
         if time.monotonic() - self._saved_at >= self.job.checkpoint.every_seconds:
             self.commit(exchange)
@@ -259,3 +272,54 @@ def _with_stored_defaults(job: Job, stored: Problem) -> Job:
     open_keys = [key for key in problem.open_keys if getattr(problem, key) is None]
     problem = replace(problem, **{key: getattr(stored, key) for key in open_keys})
     return replace(job, terms=replace(job.terms, problem=problem))
+
+
+# Going on with another roster, or a corrected reading: a new run, from the last answer.
+
+
+_CARRIED = (
+    "check_rounds",
+    "messages",
+    "bytes_up",
+    "bytes_down",
+    "oracle_calls",
+    "seconds",
+    "evaluation_bytes",
+)
+
+
+def carried_on(job: Job, new: Identity, old: Identity, last: Progress) -> Identity:
+    """The new roster's identity, with the counts so far and a point to start from."""
+    counts = {name: getattr(last, name) for name in _CARRIED}
+    # A reference above 0 also spares the round at z = 0, which the old roster has answered.
+    origin = Progress(
+        rounds=min(last.rounds, job.stop.max_rounds - 1), reference=last.initial or 1e-300, **counts
+    )
+    if job.terms.method.trains and old.present:
+        places = new.present or range(len(job.roster))
+        if back := [n for n, k in zip(job.roster, places, strict=True) if k not in old.present]:
+            origin.warning = (
+                f"{listed(back)} came back only after round {origin.rounds:,}, so the answer may"
+                " still serve others better; if so, raise stop.max_rounds"
+            )
+    space = job.space(new.schema)
+    z = space.start()
+    if last.point is not None:
+        before = Space(job.terms.problem.blocks(old.schema, len(old.fingerprints)))
+        earlier = Start("the last answer", before.named(last.point), is_earlier_answer=True)
+        with contextlib.suppress(InputError):  # the model has gained or lost a category
+            z = space.project(earlier.point(space, job.block_names(space)))
+    elif job.terms.problem.needs_training:
+        return replace(new, origin=origin)
+    return replace(
+        new, origin=origin, point=_moved(space, z) if job.terms.secure_aggregation else z
+    )
+
+
+def _moved(space: Space, z: Vector) -> Vector:
+    """Two rosters' sums at one point would differ by just the lost site's answer.
+
+    The draw is not from the job's seed, so that a third roster, or a rerun, does not repeat it.
+    """
+    sizes = np.where(z == 0, 1e-3, np.abs(z))
+    return z + 0.01 * (space.project(z + sizes * np.random.default_rng().normal(size=z.size)) - z)

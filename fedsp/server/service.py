@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import grpc
 
 from fedsp.server.hub import Hub
-from fedsp.trust.address import Address
-from fedsp.wire import channels, loop
+from fedsp.wire import channels
+from fedsp.wire import channels as loop
 from fedsp.wire import fedsp_pb2 as pb
-from fedsp.wire.outbox import PULSE, Outbox, offers_pulses
+from fedsp.wire.address import Address
+from fedsp.wire.channels import HEARTBEAT, Outbox, offers_heartbeats
 
 if TYPE_CHECKING:
-    from fedsp.trust.kit import Kit
+    from fedsp.wire.kit import Kit
 
 _GREETING_SECONDS = 30
 
@@ -22,21 +23,23 @@ _GREETING_SECONDS = 30
 class Caller(NamedTuple):
     certified: str | None  # the name in its certificate
     host: str
-    pulses: bool
+    heartbeats: bool
 
     @classmethod
     def of(cls, context: Any, secure: bool) -> "Caller":
         name = (channels.certified_name(context) or "") if secure else None
-        return cls(name, channels.peer_host(context), offers_pulses(context))
+        return cls(name, channels.peer_host(context), offers_heartbeats(context))
 
 
 class _Stream(Outbox):
     def __init__(self, context: Any, caller: Caller) -> None:
         super().__init__()
-        self.certified, self.host, self._pulses = caller
-        self._context, self._room, self._closed = context, asyncio.Event(), False
-        if self._pulses:
-            self.start_pulsing()
+        self.certified, self.host, self._heartbeats = caller
+        self._context = context
+        self._room = asyncio.Event()
+        self._closed = False
+        if self._heartbeats:
+            self.start_is_beating()
 
     def resume(self) -> None:
         loop.call_soon(self._room.set)
@@ -48,12 +51,12 @@ class _Stream(Outbox):
     async def read_into(self, hub: Hub) -> None:
         try:
             raw = await asyncio.wait_for(self._context.read(), _GREETING_SECONDS)
-            if raw == PULSE:  # or a stream could be held open without a Join
+            if raw == HEARTBEAT:  # or a stream could be held open without a Join
                 hub.receive(self, raw)
             while isinstance(raw, bytes) and not self._closed:
                 self._room.clear()
-                if raw == PULSE and self._pulses:
-                    hub.pulse(self)
+                if raw == HEARTBEAT and self._heartbeats:
+                    hub.heartbeat(self)
                 elif not hub.receive(self, raw):
                     await self._room.wait()
                 del raw

@@ -14,18 +14,16 @@ import grpc
 import numpy as np
 from google.protobuf.message import DecodeError
 
-from fedsp.errors import FedspError, InputError, UnreachableError, printable
+from fedsp.core.errors import FedspError, InputError, UnreachableError, printable
+from fedsp.core.result import Result, from_summary
 from fedsp.report.outputs import FETCHED_FILES, require_writable
-from fedsp.result import Result, from_summary
 from fedsp.standing.submission import document_of
-from fedsp.storage.atomic import write_bytes
-from fedsp.storage.folders import move_aside, write_together
-from fedsp.storage.store import locked
-from fedsp.trust.address import Address
-from fedsp.trust.kit import SERVICE, Kit, hosts_of
+from fedsp.storage.files import locked, move_aside, write_bytes, write_together
 from fedsp.wire import channels
 from fedsp.wire import standing_pb2 as pb
+from fedsp.wire.address import Address
 from fedsp.wire.diagnose import diagnose
+from fedsp.wire.kit import SERVICE, Kit, hosts_of
 
 log = logging.getLogger("fedsp")
 
@@ -41,7 +39,9 @@ _kept: dict[tuple[int, Address, bytes], grpc.Channel] = {}
 
 class Analyst:
     def __init__(self, server: Address, kit: Kit, wait: float = 300.0) -> None:
-        self._server, self._kit, self._wait = server, kit, wait
+        self._server = server
+        self._kit = kit
+        self._wait = wait
         # With its own kit the server's operator may dial it by any name, such as localhost.
         self._name = SERVICE if SERVICE in hosts_of(kit.certificate) else None
 
@@ -97,19 +97,24 @@ class Analyst:
 
     def _updates(self, job: pb.Submission | str, restart: Callable[[], None] = lambda: None) -> Any:
         """They go on across a restart of the server."""
-        since, pause, said = time.monotonic(), 0.05, ""
+        since = time.monotonic()
+        pause = 0.05
+        said = ""
         while True:
             restart()
             try:
                 with self._dial() as channel:
                     for update in _call(channel, job):
-                        since, pause, said = 0.0, 0.05, ""
+                        since = 0.0
+                        pause = 0.05
+                        said = ""
                         if update.job.id:  # so that a job that was removed is not sent again
                             job = update.job.id
                         yield update
                 return
             except grpc.RpcError as error:
-                obstacle, since = self._obstacle(error), since or time.monotonic()
+                obstacle = self._obstacle(error)
+                since = since or time.monotonic()
             if time.monotonic() - since > self._wait:
                 raise UnreachableError(
                     f"gave up on the server at {self._server} after {self._wait:g} s ({obstacle});"
@@ -136,7 +141,8 @@ class Analyst:
 
     def _obstacle(self, error: Any) -> str:
         """Raise if the server has refused, or waiting cannot help."""
-        code, details = error.code(), printable(error.details() or "")
+        code = error.code()
+        details = printable(error.details() or "")
         if code is grpc.StatusCode.INVALID_ARGUMENT:
             raise InputError(details) from None
         if code in (grpc.StatusCode.PERMISSION_DENIED, grpc.StatusCode.FAILED_PRECONDITION):

@@ -8,12 +8,12 @@ from typing import Annotated, Generic, TypeVar
 
 from msgspec import Meta, Struct
 
-from fedsp.data.settings import Setting, convert, entries_of
-from fedsp.errors import InputError, quoted
+from fedsp.core.errors import InputError, quoted
+from fedsp.core.records import Positive
+from fedsp.core.settings import Setting, convert, entries_of
 from fedsp.job import plugins
 from fedsp.job.parse import job_settings
 from fedsp.job.roster import parse_roster
-from fedsp.records import Positive
 
 log = logging.getLogger("fedsp")
 

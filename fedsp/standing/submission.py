@@ -14,21 +14,23 @@ import numpy as np
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
-from fedsp import limits
-from fedsp.data.arrays import read_array
-from fedsp.data.options import DataOptions
-from fedsp.data.settings import from_python
-from fedsp.errors import FedspError, InputError, printable
+from fedsp.core import limits
+from fedsp.core.errors import FedspError, InputError, printable
+from fedsp.core.settings import from_python
 from fedsp.job.parse import JobSource, job_from, job_settings, load_job, with_files_read
 from fedsp.job.spec import Job
 from fedsp.job.start import Start
-from fedsp.storage.atomic import replacing
-from fedsp.trust.kit import Kit
+from fedsp.storage.files import replacing
+from fedsp.tables.arrays import read_array
+from fedsp.tables.options import DataOptions
 from fedsp.wire import standing_pb2 as pb
+from fedsp.wire.kit import Kit
 
 FORMAT = 2  # from 2, the job states `secure_aggregation`
 _PURPOSE = b"fedsp submission 1\0"
-_COST, _START = "cost", "start."  # names among the arrays
+# Names among the arrays
+_COST = "cost"
+_START = "start."
 
 
 class Document(Struct, frozen=True, kw_only=True):
@@ -62,7 +64,8 @@ class Document(Struct, frozen=True, kw_only=True):
 
 
 def signed(source: JobSource, overrides: Iterable[str], kit: Kit) -> pb.Submission:
-    overrides, is_file = list(overrides), not isinstance(source, Mapping)
+    overrides = list(overrides)
+    is_file = not isinstance(source, Mapping)
     where = os.fspath(source) if not isinstance(source, Mapping) else "the job"
     job = load_job(source, ["server_is_site=false", *overrides], across_owners=True)
     if isinstance(source, Mapping):
@@ -78,8 +81,9 @@ def signed(source: JobSource, overrides: Iterable[str], kit: Kit) -> pb.Submissi
     keys["problem"] = with_files_read(root, os.path.dirname(where) if is_file else "").plain()
     start = job.start.loaded() if job.start else Start("")
     arrays = {_START + name: array for name, array in start.blocks.items()}
-    if cost := getattr(job.terms.problem, "cost", None):
-        arrays[_COST], keys["problem"]["cost"] = read_array(cost, DataOptions()), "given"
+    if cost := job.terms.problem.cost_file:
+        arrays[_COST] = read_array(cost, DataOptions())
+        keys["problem"]["cost"] = "given"
     packed = io.BytesIO()
     if arrays:
         np.savez_compressed(packed, **arrays)  # type: ignore[arg-type]
@@ -134,7 +138,8 @@ def document_of(submission: pb.Submission) -> Document:
 def verified(submission: pb.Submission, kit: Kit) -> Document:
     """The document, if the analyst whom it names has signed it."""
     require_within_limits(submission)
-    document, message = document_of(submission), _PURPOSE + submission.document
+    document = document_of(submission)
+    message = _PURPOSE + submission.document
     kit.verify(
         document.analyst, submission.certificate, message, submission.signature, "analyst", "job"
     )
@@ -149,12 +154,13 @@ def require_signed_arrays(submission: pb.Submission, document: Document) -> None
 def with_arrays(submission: pb.Submission, folder: Path) -> Job:
     """The whole job, whose arrays are kept in this folder."""
     document = document_of(submission)
-    job, arrays = document.loaded(), {}
+    job = document.loaded()
+    arrays = {}
     if submission.arrays:
         with replacing(folder / "arrays.npz") as file:
             file.write(submission.arrays)
         arrays = Start("the submitted job", path=str(folder / "arrays.npz")).loaded().blocks
-    if getattr(job.terms.problem, "cost", None):
+    if job.terms.problem.cost_file:
         with replacing(folder / "cost.npy") as file:
             np.save(file, arrays.pop(_COST, np.zeros(1)))
         problem = replace(job.terms.problem, cost=str(folder / "cost.npy"))

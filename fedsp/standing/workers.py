@@ -13,7 +13,7 @@ from multiprocessing.connection import wait
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
-from fedsp.errors import FedspError, Stopped
+from fedsp.core.errors import FedspError, Stopped
 from fedsp.job import plugins
 
 log = logging.getLogger("fedsp")
@@ -29,17 +29,28 @@ class Failed(NamedTuple):
     message: str
 
 
+class _Logged(NamedTuple):
+    level: int
+    text: str
+
+
+class _Ended(NamedTuple):
+    outcome: Any
+
+
 class Parent:
     """What a worker's function has of the process that started it."""
 
     def __init__(self, pipe: Any) -> None:
-        self._pipe, self._lock, self._hearing = pipe, threading.Lock(), threading.Lock()
+        self._pipe = pipe
+        self._lock = threading.Lock()
+        self._hearing = threading.Lock()
         self._early: list[Any] = []  # what came before there was a listener
         self._listener: Callable[[Any], None] = self._early.append
 
-    def tell(self, kind: str, value: Any) -> None:
+    def tell(self, message: object) -> None:
         with self._lock, contextlib.suppress(OSError):
-            self._pipe.send((kind, value))
+            self._pipe.send(message)
 
     def listen(self, listener: Callable[[Any], None]) -> None:
         with self._hearing:
@@ -68,18 +79,22 @@ class Worker:
         function: Callable[..., Any],
         arguments: tuple[Any, ...],
         ended: Callable[[Any], None],
-        heard: Callable[[str, Any], None] = lambda kind, value: None,
+        heard: Callable[[Any], None] = lambda message: None,
         gigabytes: float | None = None,
     ) -> None:
-        self.label, self.ended, self._heard = label, ended, heard
-        self._loop, self._timers = asyncio.get_running_loop(), list[asyncio.TimerHandle]()
+        self.label = label
+        self.ended = ended
+        self._heard = heard
+        self._loop = asyncio.get_running_loop()
+        self._timers = list[asyncio.TimerHandle]()
         self._pipe, theirs = _context().Pipe()
         self._process = _context().Process(
             target=_main, args=(theirs, gigabytes, plugins.in_use(), function, arguments)
         )
         with theirs:
             self._process.start()
-        self._lock, self._is_over = threading.Lock(), False
+        self._lock = threading.Lock()
+        self._is_over = False
         self._reader = threading.Thread(target=self._read, daemon=True)
         self._reader.start()
 
@@ -111,14 +126,13 @@ class Worker:
         with contextlib.suppress(EOFError, OSError):
             # An oracle's own child may hold the pipe open, so the process is watched too.
             while self._pipe in wait([self._pipe, self._process.sentinel]):
-                kind, value = self._pipe.recv()
-                if kind == "outcome":
-                    outcome = value
-                    break
-                if kind == "log":
-                    log.log(value[0], f"{self.label}: {value[1]}")
-                else:
-                    self._loop.call_soon_threadsafe(self._heard, kind, value)
+                match self._pipe.recv():
+                    case _Ended(outcome):
+                        break
+                    case _Logged(level, text):
+                        log.log(level, f"{self.label}: {text}")
+                    case message:
+                        self._loop.call_soon_threadsafe(self._heard, message)
         self.kill()  # whatever it was going to do, it has done
         self._process.join()
         with self._lock:
@@ -155,7 +169,7 @@ class _ToParent(logging.Handler):
         self._parent = parent
 
     def emit(self, record: logging.LogRecord) -> None:
-        self._parent.tell("log", (record.levelno, record.getMessage()))
+        self._parent.tell(_Logged(record.levelno, record.getMessage()))
 
 
 def _main(
@@ -168,7 +182,8 @@ def _main(
     parent = Parent(pipe)
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent
     signal.signal(signal.SIGTERM, _stop)
-    log.handlers, log.propagate = [_ToParent(parent)], False
+    log.handlers = [_ToParent(parent)]
+    log.propagate = False
     log.setLevel(logging.WARNING)
     threading.Thread(target=parent.read_until_gone, daemon=True).start()
     _limit_memory(gigabytes)
@@ -185,7 +200,7 @@ def _main(
     except Stopped:
         pass
     sys.stdout.flush()
-    parent.tell("outcome", outcome)
+    parent.tell(_Ended(outcome))
     os._exit(0)
 
 

@@ -1,18 +1,26 @@
-"""The checkpoint format: a magic line with the version, JSON, raw arrays, and SHA-256 of it all."""
+"""Checkpoints: their format, and the store that keeps them by position."""
 
 import hashlib
 import json
+import logging
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from fedsp.errors import InputError
-from fedsp.records import STORED, State
+from fedsp.core.errors import InputError
+from fedsp.core.records import STORED, State
+from fedsp.storage.files import replacing, write_error
 from fedsp.storage.migrations import migrate
+
+log = logging.getLogger("fedsp")
+
+
+# The checkpoint format: a magic line with the version, JSON, raw arrays, and SHA-256 of it all.
+
 
 FORMAT = 4
 _MAGIC = b"fedsp checkpoint "
@@ -84,7 +92,8 @@ def read(path: Path) -> Any:
 
 
 def _require_whole(file: BinaryIO) -> None:
-    checksum, end = hashlib.sha256(), file.seek(0, os.SEEK_END) - 32
+    checksum = hashlib.sha256()
+    end = file.seek(0, os.SEEK_END) - 32
     file.seek(0)
     is_ours = file.read(len(_MAGIC)) == _MAGIC
     file.seek(0)
@@ -119,3 +128,64 @@ def _built(item: Any, arrays: list[Any], states: Mapping[str, Callable[..., Stat
         return arrays[item["array"]]
     fields = {name: _built(part, arrays, states) for name, part in item["fields"].items()}
     return states[item["state"]](**fields)
+
+
+# Checkpoints by position, in a folder or in memory.
+
+
+class CheckpointStore:
+    """In memory: enough to outlast another party's crash."""
+
+    durable = False
+
+    def __init__(self) -> None:
+        self._kept: dict[int, Any] = {}
+
+    def positions(self) -> list[int]:
+        return sorted(self._kept)
+
+    def load(self, position: int) -> Any:
+        """What was saved, or None if it is damaged."""
+        return self._kept[position]
+
+    def save(self, position: int, value: Any) -> None:
+        self._kept[position] = value
+
+    def keep(self, positions: Collection[int]) -> None:
+        self._kept = {p: value for p, value in self._kept.items() if p in positions}
+
+
+class DiskStore(CheckpointStore):
+    durable = True
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def positions(self) -> list[int]:
+        stems = (path.stem for path in self.folder.glob("*.ckpt"))
+        return sorted(int(stem) for stem in stems if stem.isdecimal())
+
+    def load(self, position: int) -> Any:
+        try:
+            return read(self._path(position))
+        except DamagedError as error:
+            log.warning(f"the checkpoint {self._path(position)} is damaged ({error}); skipping it")
+            return None
+
+    def save(self, position: int, value: Any) -> None:
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise write_error(self.folder, error) from error
+        with replacing(self._path(position)) as file:
+            write(file, value)
+
+    def keep(self, positions: Collection[int]) -> None:
+        for position in self.positions():
+            if position not in positions:
+                self._path(position).unlink()
+        for draft in self.folder.glob("*.ckpt.part"):
+            draft.unlink()
+
+    def _path(self, position: int) -> Path:
+        return self.folder / f"{position:012}.ckpt"

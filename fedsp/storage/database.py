@@ -9,8 +9,8 @@ from typing import Any, Generic, Protocol, TypeVar
 
 import msgspec
 
-from fedsp.errors import InputError, ResourceError, quoted
-from fedsp.storage.atomic import PRIVATE, write_error
+from fedsp.core.errors import InputError, ResourceError, quoted
+from fedsp.storage.files import PRIVATE, write_error
 
 FORMAT = 1
 _BUSY_SECONDS = 30.0

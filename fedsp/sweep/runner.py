@@ -13,16 +13,14 @@ from typing import Any
 
 import msgspec
 
-from fedsp.errors import FedspError, InputError
+from fedsp.core.errors import FedspError, InputError
 from fedsp.job.plugins import is_plugin
 from fedsp.job.spec import text_digest
 from fedsp.launch.runs import Watch
 from fedsp.report.outputs import RUN_FILES
-from fedsp.storage.atomic import write_bytes
-from fedsp.storage.folders import move_aside
+from fedsp.storage.files import move_aside, write_bytes
 from fedsp.sweep.inputs import Inputs
-from fedsp.sweep.summary import in_words
-from fedsp.sweep.trial import Row, Trial, run_trial
+from fedsp.sweep.trial import Row, Trial, in_words, run_trial
 from fedsp.version import __version__
 
 log = logging.getLogger("fedsp")
@@ -35,7 +33,10 @@ class Runner:
     def __init__(
         self, inputs: Inputs, executor: Executor | None, out: Path | None, watch: Watch | None
     ) -> None:
-        self.inputs, self._executor, self._out, self._watch = inputs, executor, out, watch
+        self.inputs = inputs
+        self._executor = executor
+        self._out = out
+        self._watch = watch
 
     def rows(self, trials: Sequence[Trial], stage: str = "run") -> list[Row]:
         """In the order of the trials. Those that are stored are not run again."""
@@ -46,7 +47,8 @@ class Runner:
         due = {k: trial for k, trial in enumerate(trials) if k not in rows}
         with contextlib.closing(self._outcomes(due, keys)) as outcomes:
             for k, row in outcomes:
-                rows[k], trial = row, trials[k]
+                rows[k] = row
+                trial = trials[k]
                 self._store(keys[k], row)
                 what = ", ".join(filter(None, [trial.label, in_words(trial.settings)]))
                 count = f"{stage} {len(rows):,} of {len(trials):,}"
@@ -77,7 +79,8 @@ class Runner:
 
     def _key(self, trial: Trial) -> str:
         """A digest of all that decides the run, a plug-in's code included."""
-        inputs, job = self.inputs, trial.job(self.inputs)
+        inputs = self.inputs
+        job = trial.job(self.inputs)
         starts = [start and start.loaded().digest() for start in (job.start, inputs.solution)]
         settings = job.terms.describe(), msgspec.to_builtins(job.stop), inputs.cut
         code = __version__, _code_of(type(job.terms.method))

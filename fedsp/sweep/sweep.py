@@ -1,41 +1,164 @@
 """A whole comparison: its grids, its tuning on other seeds, its runs and its files."""
 
 import contextlib
+import itertools
 import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from fedsp.data.spreadsheet import spreadsheet
-from fedsp.errors import FedspError, InputError, listed, quoted, suggestion
-from fedsp.job.parse import JobSource
+import msgspec
+import numpy as np
+
+from fedsp.core.errors import FedspError, InputError, listed, quoted, suggestion
+from fedsp.core.files import spreadsheet
+from fedsp.core.settings import parse_yaml
+from fedsp.job.parse import JobSource, job_settings
 from fedsp.job.roster import slug
 from fedsp.job.start import parse_start
 from fedsp.launch.runs import Watch
 from fedsp.launch.sources import Input
-from fedsp.report.comparison import plot
+from fedsp.report.curves import plot
 from fedsp.report.outputs import require_writable
-from fedsp.storage.folders import write_together
-from fedsp.storage.store import locked
-from fedsp.sweep.cuts import parse_cut
-from fedsp.sweep.grids import (
-    MOST_RUNS,
-    Grid,
-    edges,
-    grids_for,
-    is_number,
-    is_valid,
-    split_overrides,
-)
-from fedsp.sweep.inputs import Inputs
+from fedsp.storage.files import locked, write_together
+from fedsp.sweep.inputs import Inputs, parse_cut
 from fedsp.sweep.runner import Runner
-from fedsp.sweep.summary import COSTS, Group, TimeModel, best_groups, run_table, summary_table
-from fedsp.sweep.trial import Row, Trial, as_solution
+from fedsp.sweep.trial import (
+    COSTS,
+    Group,
+    Row,
+    TimeModel,
+    Trial,
+    as_solution,
+    best_groups,
+    run_table,
+    summary_table,
+)
 from fedsp.sweep.tuning import Axis, Score, Settings, tuned
 
 log = logging.getLogger("fedsp")
+
+
+# The settings to try for each method.
+
+
+MOST_RUNS = 100_000
+_NEARBY = 1e-3  # how far past an edge a value is tried, to see whether the key's range ends there
+
+
+class Grid(NamedTuple):
+    label: str
+    name: str  # of the method
+    points: list[Settings]  # validated, with the types of their keys
+    axes: dict[str, Axis | None]  # the keys that were given a list, or a range for the tuner
+
+
+def split_overrides(overrides: Sequence[str]) -> tuple[list[str], Settings]:
+    """The job's overrides, and the keys that `--set method.KEY` gives to all methods."""
+    rest = []
+    shared = {}
+    for override in overrides:
+        key, equals, text = override.partition("=")
+        section, _, name = key.strip().partition(".")
+        if equals and section == "method" and name not in ("", "name"):
+            shared[name] = parse_yaml(text, f"--set {key}", lines=False).plain()
+        else:
+            rest.append(override)
+    return rest, shared
+
+
+def grids_for(inputs: Inputs, methods: Any, shared: Settings) -> list[Grid]:
+    if isinstance(methods, list | tuple) and all(isinstance(name, str) for name in methods):
+        methods = {name: {} for name in methods}
+    if not methods or not isinstance(methods, Mapping):
+        raise InputError('methods: give names with their settings, such as {"gda": {"step": 0.1}}')
+    grids = [_grid(inputs, str(label), given or {}, shared) for label, given in methods.items()]
+    for key in shared:
+        lacking = [grid.label for grid in grids if key not in grid.points[0]]
+        if len(lacking) == len(grids):
+            raise InputError(f"--set method.{key}: none of {listed(lacking)} has such a key")
+        if lacking:
+            log.warning(f"--set method.{key} does not apply to {listed(lacking)}")
+    return grids
+
+
+def is_valid(inputs: Inputs, name: str, settings: Settings) -> bool:
+    try:
+        inputs.loaded(name, settings)
+    except InputError:
+        return False
+    return True
+
+
+def edges(inputs: Inputs, grid: Grid, best: Settings) -> list[str]:
+    """The keys whose best value is the least or largest tried, though they could go further."""
+    found = []
+    for key in grid.axes:
+        tried = {point[key] for point in grid.points if is_number(point.get(key))}
+        value = best.get(key)
+        if len(tried) > 1 and value and value in (min(tried), max(tried)):
+            outward = 1 if value == max(tried) else -1
+            beyond = value + outward * (1 if isinstance(value, int) else _NEARBY * abs(value))
+            if is_valid(inputs, grid.name, best | {key: beyond}):
+                found.append(key)
+    return found
+
+
+def is_number(value: Any) -> bool:
+    return type(value) in (int, float)
+
+
+def _grid(inputs: Inputs, label: str, given: Any, shared: Settings) -> Grid:
+    parts = given if isinstance(given, list | tuple) else [given]
+    names = {part.get("name", label) if isinstance(part, Mapping) else None for part in parts}
+    if len(names) != 1 or not isinstance(name := names.pop(), str):
+        raise InputError(f"methods: {quoted(label)} needs one method's keys and their values")
+    points = []
+    axes = dict[str, Axis | None]()
+    for part in parts:
+        choices = {key: _choices(value) for key, value in part.items() if key != "name"}
+        if not 0 < math.prod(map(len, choices.values())) <= MOST_RUNS:
+            raise InputError(f"{label}: a grid needs from 1 to {MOST_RUNS:,} points")
+        points += [dict(zip(choices, v, strict=True)) for v in itertools.product(*choices.values())]
+        axes |= {key: None for key in choices if _is_list(part[key]) or len(parts) > 1}
+        axes |= {key: value for key, value in part.items() if isinstance(value, Axis)}
+    base = _own_settings(inputs, name)
+    with contextlib.suppress(InputError):  # it may need one of them
+        known = inputs.loaded(name, base | points[0]).terms.method.__struct_encode_fields__
+        shared = {key: value for key, value in shared.items() if key in known}
+    typed = {}
+    for point in (base | shared | point for point in points):
+        values = msgspec.to_builtins(inputs.loaded(name, point).terms.method)
+        settings = msgspec.json.encode({key: values[key] for key in point})
+        typed[settings] = msgspec.json.decode(settings)
+    return Grid(label, name, list(typed.values()), axes)
+
+
+def _own_settings(inputs: Inputs, name: str) -> Settings:
+    """The job's own method keeps its settings."""
+    job = inputs.job
+    if isinstance(job, Mapping):
+        job = {key: value for key, value in job.items() if key == "method"}
+    keys = job_settings(job, inputs.overrides).plain()
+    own = keys.get("method") if isinstance(keys, dict) else None
+    if not isinstance(own, dict) or own.get("name", "auto") != name:
+        return {}
+    return {key: value for key, value in own.items() if key != "name"}
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple | range) or np.ndim(value) > 0
+
+
+def _choices(value: Any) -> Sequence[Any]:
+    if isinstance(value, Axis):
+        return [value.start]
+    return value if _is_list(value) else [value]
+
+
+# A whole comparison: its grids, its tuning on other seeds, its runs and its files.
 
 
 class Sweep:
@@ -65,7 +188,9 @@ class Sweep:
             known = known and known.loaded()
         rest, shared = split_overrides(overrides)
         self.inputs = Inputs(job, rest, data, oracle, parse_cut(cut) if cut else None, known)
-        self.grids, self.by, self._times = grids_for(self.inputs, methods, shared), by, times
+        self.grids = grids_for(self.inputs, methods, shared)
+        self.by = by
+        self._times = times
         self.job = self.inputs.loaded(self.grids[0].name, self.grids[0].points[0])
         self.seeds = _seeds(seeds, self.job.terms.seed, "seeds")
         self.tuning_seeds = _seeds(tune, max(self.seeds) + 1, "tune") if tune else ()
@@ -84,7 +209,8 @@ class Sweep:
             if out is not None:
                 stack.enter_context(locked(out, "--out"))
                 require_writable(out, "--out")
-            runner, trials = Runner(self.inputs, executor, out, watch), []
+            runner = Runner(self.inputs, executor, out, watch)
+            trials = []
             for grid in self.grids:
                 is_tuned = self.tuning_seeds and grid.axes
                 points = [self._tuned(runner, grid)] if is_tuned else grid.points

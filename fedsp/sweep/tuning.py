@@ -43,7 +43,9 @@ def tuned(
     The first axis should be the step.
     """
     best = {key: axis.moved(axis.start, 1) for key, axis in axes.items()}
-    score, seen, step = scoring(fixed | best, math.inf), [best], next(iter(axes))
+    score = scoring(fixed | best, math.inf)
+    seen = [best]
+    step = next(iter(axes))
     # From a point that diverges, no neighbour would tell the way.
     while not score[1] < _DIVERGED and len(seen) < _MOST_SHORTENINGS:
         seen.append(best := best | {step: axes[step].moved(best[step], 1 / 4)})
@@ -60,7 +62,8 @@ def tuned(
                     seen.append(point)
                     if not _beats(found := scoring(fixed | point, score[0]), score):
                         break
-                    best, score = point, found
+                    best = point
+                    score = found
     return fixed | best if score <= scoring(fixed, score[0]) else fixed
 
 

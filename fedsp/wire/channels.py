@@ -1,21 +1,122 @@
-"""gRPC's settings, for dialling and for listening."""
+"""gRPC for dialling and listening: its settings, its event loop, proxies and heartbeats."""
 
 import asyncio
+import base64
+import contextlib
+import functools
+import ipaddress
+import logging
+import os
 import re
 import socket
 import sys
-from typing import TYPE_CHECKING, Any
-from urllib.parse import unquote
+import threading
+from collections import deque
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from concurrent.futures import Future
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from urllib.parse import unquote, urlsplit
 
 import grpc
 
-from fedsp import limits
-from fedsp.errors import InputError, printable
-from fedsp.trust.address import Address
-from fedsp.wire.proxy import proxy_for
+from fedsp.core import limits
+from fedsp.core.errors import InputError, printable
+from fedsp.wire.address import Address, ip_of
 
 if TYPE_CHECKING:
-    from fedsp.trust.kit import Kit
+    from fedsp.wire.kit import Kit
+
+log = logging.getLogger("fedsp")
+T = TypeVar("T")
+
+
+# The HTTP proxy that the environment names. It is chosen here, so that it can be announced.
+
+
+_NAMING = ("grpc_proxy", "https_proxy", "http_proxy")  # in gRPC's order
+_EXEMPTING = ("no_grpc_proxy", "no_proxy", "NO_PROXY")
+_REFUSED = re.compile(r"Tunnel connection failed: ((\d+).*)")  # all that http.client tells
+_ADVICE = {
+    403: "ask its administrator to allow CONNECT to that host and port",
+    407: "give it a valid user and password, as in http://USER:PASSWORD@HOST:PORT",
+}
+
+
+class ProxyError(Exception):
+    """The proxy opened no tunnel."""
+
+
+class Proxy(NamedTuple):
+    variable: str
+    url: str  # may hold a password, so it is never shown
+    address: Address
+
+    def __str__(self) -> str:
+        return f"the proxy {self.address} from {self.variable}"
+
+    def tunnel(self, target: Address, seconds: float) -> socket.socket:
+        """Ask for what gRPC asks for, to learn the answer that it keeps to itself."""
+        direct = f"or add {target.host} to {_first_set(_EXEMPTING) or 'no_proxy'} to dial directly"
+        import http.client
+
+        headers = {}
+        if user := urlsplit(self.url).netloc.rpartition("@")[0]:
+            headers["Proxy-Authorization"] = (
+                f"Basic {base64.b64encode(unquote(user).encode()).decode()}"
+            )
+        connection = http.client.HTTPConnection(*self.address, timeout=seconds)
+        connection.set_tunnel(*target, headers=headers)
+        try:
+            connection.connect()
+        except (OSError, http.client.HTTPException) as error:
+            connection.close()
+            if not (status := _REFUSED.fullmatch(str(error))):
+                reason = (getattr(error, "strerror", None) or "no answer").lower()
+                raise ProxyError(f"{self} fails: {reason}; mend it, {direct}") from None
+            advice = _ADVICE.get(int(status[2]), f"check that it can reach {target}")
+            answer = printable(status[1], 80)
+            raise ProxyError(f"{self} answers {answer}; {advice}, {direct}") from None
+        return connection.sock
+
+
+def proxy_for(target: Address) -> Proxy | None:
+    variable = _first_set(_NAMING)
+    if variable is None or not os.environ[variable] or target.is_loopback or _is_exempt(target):
+        return None
+    return _announced(variable, os.environ[variable], target)
+
+
+@functools.cache
+def _announced(variable: str, url: str, target: Address) -> Proxy | None:
+    with contextlib.suppress(ValueError):
+        parts = urlsplit(url)
+        if parts.scheme == "http" and parts.hostname:
+            proxy = Proxy(variable, url, Address(parts.hostname, parts.port or 443))  # as gRPC does
+            log.info(f"dialling {target} through {proxy}")
+            return proxy
+    log.warning(f"{variable} is not of the form http://HOST:PORT, so {target} is dialled directly")
+    return None
+
+
+def _first_set(variables: tuple[str, ...]) -> str | None:
+    return next((name for name in variables if name in os.environ), None)
+
+
+def _is_exempt(target: Address) -> bool:
+    """It must exempt all that gRPC does, which takes any ending of the name for a match."""
+    host = target.host.lower()
+    address = ip_of(target.host)
+    for entry in os.environ.get(_first_set(_EXEMPTING) or "no_proxy", "").lower().split(","):
+        if (entry := entry.strip()) and (entry == "*" or host.endswith(entry)):
+            return True
+        with contextlib.suppress(ValueError):
+            if address is not None and address in ipaddress.ip_network(entry, strict=False):
+                return True
+    return False
+
+
+# gRPC's settings, for dialling and for listening.
+
 
 SESSION = "/fedsp.v1.Federation/Session"
 STATUS = "/fedsp.v1.Federation/Status"
@@ -145,3 +246,115 @@ def status_of(error: Exception) -> str:
         r"^failed to connect to all addresses; last error: \w+: ", "", call.details() or ""
     )
     return printable(f"{call.code().name}: {details}", 200)
+
+
+# The process's one event loop. All gRPC runs on it, so callers may block, or have their own.
+
+
+_lock = threading.Lock()
+_loop: asyncio.AbstractEventLoop | None = None
+_calls: deque[tuple[Callable[..., None], tuple[Any, ...]]] = deque()
+_woken = False
+
+
+def _running() -> asyncio.AbstractEventLoop:
+    global _loop
+    with _lock:
+        if _loop is None:
+            _loop = asyncio.new_event_loop()
+            # Otherwise gRPC closes its poller when its last object is freed, on whichever thread,
+            # and the loop may then print a traceback for an event that was on its way.
+            _loop.call_soon(grpc.aio.init_grpc_aio)
+            threading.Thread(target=_loop.run_forever, name="fedsp-grpc", daemon=True).start()
+        return _loop
+
+
+def spawn(coroutine: Coroutine[Any, Any, T]) -> Future[T]:
+    return asyncio.run_coroutine_threadsafe(coroutine, _running())
+
+
+def wait_for(coroutine: Coroutine[Any, Any, T], seconds: float = 30.0) -> T:
+    return spawn(coroutine).result(seconds)
+
+
+def call_soon(function: Callable[..., None], *arguments: Any) -> None:
+    """Run a function on the loop. A burst of calls, such as a broadcast, wakes it once."""
+    global _woken
+    _calls.append((function, arguments))
+    if not _woken:
+        _woken = True
+        try:
+            _running().call_soon_threadsafe(_run_calls)
+        except BaseException:  # a signal must not leave later calls waiting for ever
+            _woken = False
+            raise
+
+
+def _run_calls() -> None:
+    global _woken
+    _woken = False
+    while _calls:
+        function, arguments = _calls.popleft()
+        function(*arguments)
+
+
+# The writing end of a stream, and the heartbeats that keep a slow link from being taken for dead.
+#
+# gRPC pings a peer from which no byte has come for a while, and cuts the link if the answer is
+# late.
+# On a slow link it always is, as the ping queues behind the vector being sent. So an end with
+# nothing
+# to write sends heartbeats, which need no answer: the sender hears those, the receiver hears the
+# vector,
+# and only a link that is really silent is pinged.
+
+
+HEARTBEAT = b""
+HEARTBEAT_SECONDS = 1.0
+# The dialler offers heartbeats in its metadata, and sends none until it has heard one.
+HEARTBEAT_OFFER = (("fedsp-pulse", "1"),)
+
+
+def offers_heartbeats(context: Any) -> bool:
+    return any(tuple(pair) in HEARTBEAT_OFFER for pair in context.invocation_metadata())
+
+
+class Outbox:
+    """Any thread may send. One task on the loop writes, in order."""
+
+    def __init__(self) -> None:
+        self._queue: asyncio.Queue[Sequence[bytes] | None] = asyncio.Queue()
+        self._timer: asyncio.TimerHandle | None = None
+        self._wrote = self._drained = False
+
+    def send(self, frames: Sequence[bytes]) -> None:
+        call_soon(self._queue.put_nowait, frames)
+
+    def close(self) -> None:
+        """End the stream once all that was sent is written."""
+        call_soon(self._queue.put_nowait, None)
+
+    def start_is_beating(self) -> None:
+        """Call it on the loop, any number of times."""
+        if self._timer is None:
+            self._queue.put_nowait([HEARTBEAT])
+            self._tick()
+
+    def _tick(self) -> None:
+        if not self._wrote and self._queue.empty():
+            self._queue.put_nowait([HEARTBEAT])
+        self._wrote = False
+        if not self._drained:
+            self._timer = asyncio.get_running_loop().call_later(HEARTBEAT_SECONDS, self._tick)
+
+    async def drain(self, write: Callable[[bytes], Awaitable[None]]) -> None:
+        try:
+            while (frames := await self._queue.get()) is not None:
+                for frame in frames:
+                    self._wrote = frame != HEARTBEAT
+                    await write(frame)
+                frames = frame = b""  # type: ignore[assignment]  # do not hold a sent vector
+        except BROKEN:
+            pass  # the reading end reports it
+        finally:
+            self._drained = True

@@ -5,14 +5,16 @@ import socket
 import ssl
 from typing import TYPE_CHECKING
 
-from fedsp.errors import FedspError
-from fedsp.trust.address import Address
-from fedsp.wire.proxy import ProxyError, proxy_for
+from fedsp.core.errors import FedspError
+from fedsp.wire.address import Address
+from fedsp.wire.channels import ProxyError, proxy_for
 
 if TYPE_CHECKING:
-    from fedsp.trust.kit import Kit
+    from fedsp.wire.kit import Kit
 
-_OUT_OF_DATE, _WRONG_NAME = (9, 10), (62, 64)  # OpenSSL's X509_V_ERR codes
+# OpenSSL's X509_V_ERR codes
+_OUT_OF_DATE = (9, 10)
+_WRONG_NAME = (62, 64)
 _NOT_TLS = ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE", "PACKET_LENGTH_TOO_LONG")
 _SECONDS = 3.0
 
@@ -28,7 +30,8 @@ def diagnose(
 
     `status` is gRPC's account, which is all there is once the connection itself is found sound.
     """
-    who, name = f"{party} at {address}", expected_name or address.host
+    who = f"{party} at {address}"
+    name = expected_name or address.host
     unexplained = "it is not taking calls yet" + (f"; gRPC says {status}" if status else "")
     if kit is not None:
         kit.require_in_date()  # it may have lapsed since it was loaded
@@ -66,7 +69,8 @@ def _context(kit: "Kit | None") -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.set_alpn_protocols(["h2"])
     if kit is None:  # only to see the handshake; nothing is sent
-        context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+        context.check_hostname = False
+        context.verify_mode = ssl.CERT_NONE
     else:
         context.load_verify_locations(cadata=kit.authority_pem.decode())
         context.load_cert_chain(kit.folder / "cert.pem", kit.folder / "key.pem")
@@ -82,10 +86,11 @@ def _hangs_up(secure: ssl.SSLSocket) -> bool:
 
 
 def _rejection(kit: "Kit") -> str:
-    from fedsp.trust.validity import moment, now
+    from fedsp.wire.kit import moment, now
 
     own = kit.certificate
-    start, end = moment(own.not_valid_before_utc), moment(own.not_valid_after_utc)
+    start = moment(own.not_valid_before_utc)
+    end = moment(own.not_valid_after_utc)
     return (
         f"it hangs up on this kit's certificate, which holds from {start} to {end}; this machine's"
         f" clock says {moment(now())}, so check the clocks at both ends"

@@ -1,1 +1,0 @@
-"""How numbers travel: as words on the wire, and as integers that masks can hide."""

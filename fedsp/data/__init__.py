@@ -1,1 +1,0 @@
-"""Readers, and the agreement between sites on what their columns mean."""

@@ -1,1 +1,0 @@
-"""`data.formula`, `data.filter` and `data.event`: a closed grammar that is never run as code."""

@@ -1,1 +1,0 @@
-"""Sets, projections and Bregman steps."""

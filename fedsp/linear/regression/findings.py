@@ -1,0 +1,465 @@
+"""What a regression has found: its stages, its files, and the sections of its report."""
+
+import math
+import re
+from typing import Any
+
+import msgspec
+from msgspec.structs import replace
+
+from fedsp.core.errors import listed, number, quoted
+from fedsp.core.files import spreadsheet
+from fedsp.core.method import Exchanges
+from fedsp.core.result import Result
+from fedsp.core.vectors import Vector
+from fedsp.linear.design import by_class
+from fedsp.linear.families import Metrics
+from fedsp.linear.findings import NONE_HELD_OUT, TableReporter
+from fedsp.linear.model import FittedModel, fitted
+from fedsp.linear.regression.cohort import cohort
+from fedsp.linear.regression.design import RegressionDesign, RegressionKeys
+from fedsp.linear.regression.estimates import estimates
+from fedsp.linear.regression.gains import FEWEST_ROWS, gains
+from fedsp.problems.base import ReportInput, StageInput, StageOutput
+from fedsp.problems.findings import Cell, Diagonal, Findings, Intervals, Section, TextTable, fixed
+from fedsp.tables.options import DataOptions
+from fedsp.tables.schema import Schema
+
+# The parts of a regression's report that rest on held-out rows.
+
+
+_MODELS = {"answer": "This model", "alone": "Each site alone", "pooled": "One pooled model"}
+_FIGURES = {"loss": "Loss", "auc": "AUC", "concordance": "Concordance", "accuracy": "Accuracy"}
+_FIGURES |= {"rmse": "RMSE", "r2": "R²"}
+_PLOTTED_SITES = 40
+_METHOD = (
+    "A gain is how much lower this model's loss is than the other's, on the same held-out rows."
+    " The loss measures the error of the predictions: for classes it is the log loss, and for"
+    " squared errors it is half their mean. Lines are 95% intervals, and are grey where they"
+    f" include zero. A site with under {FEWEST_ROWS} held-out rows has none. Large sites gain"
+    " little, as they already have most of what there is to learn. The other models are tuned as"
+    " this one is."
+)
+_CHANCE = "Among many sites, about one interval in twenty misses the truth by chance."
+_IF_WORSE = (
+    "One draw of held-out rows can say “worse” by chance. If other seeds say it too, that site"
+    " does better to keep a model of its own."
+)
+_MASKED = "Masks keep each site's own figures at that site, in its copy of this report."
+
+
+def percents(rival: Metrics) -> tuple[float, float | None, float | None] | None:
+    """The gain over a rival and its interval, in hundredths of the rival's loss."""
+    if not rival.get("loss") or rival["gain"] is None:
+        return None
+    gain, low, high = (rival[key] for key in ("gain", "gain_low", "gain_high"))
+    scale = 100 / rival["loss"]
+    return gain * scale, low and low * scale, high and high * scale
+
+
+def verdict(rival: Metrics) -> str:
+    """Never "better" or "worse" where the interval includes zero."""
+    if rival["gain_low"] is None or rival["gain_low"] <= 0 <= rival["gain_high"]:
+        return "not clearly different"
+    return "better" if rival["gain_low"] > 0 else "worse"
+
+
+def _compared(rival: Metrics, other: str) -> str:
+    if (found := percents(rival)) is None:
+        return f"cannot be compared with {other}"
+    (gain, low, high) = found
+    side = verdict(rival)
+    change = f"its loss is {_change(gain)}"
+    if low is None or high is None:
+        return f"is not clearly different from {other}: {change}, on too few rows to tell"
+    link = "from" if side.endswith("different") else "than"
+    return f"is {side} {link} {other}: {change} (95% interval: {_change(low)} to {_change(high)})"
+
+
+def _change(gain: float) -> str:
+    return f"{fixed(abs(gain), 1)}% {'lower' if gain >= 0 else 'higher'}"
+
+
+def gain_lead(result: Result) -> list[str]:
+    if not (figures := result.evaluation):
+        return []
+    alone = figures["alone"]
+    pooled = figures["pooled"]
+    lead = []
+    if own := alone["sites"].get(result.site):
+        compared = _compared(own, "the one that you could fit alone")
+        lead.append(f"On your {own['rows']:,} held-out rows, your model {compared}.")
+    overall = _compared(alone["all"], "each site going alone")
+    lead.append(f"On all sites' {alone['all']['rows']:,} held-out rows, the model {overall}.")
+    if result.site:
+        return [*lead, _IF_WORSE] if own and verdict(own) == "worse" else lead
+    lead.append(f"It {_compared(pooled['all'], 'one pooled model for all')}.")
+    sides: dict[str, list[str]] = {"better": [], "worse": [], "not clearly different": []}
+    for site, each in alone["sites"].items():
+        sides[verdict(each)] += [site] if each["rows"] else []
+    named = {
+        side: listed(s) if len(s) <= 6 else f"{len(s):,} sites" for side, s in sides.items() if s
+    }
+    if named:
+        verdicts = "; ".join(f"{side} for {sites}" for side, sites in named.items())
+        lead.append(f"Compared with going alone, it is {verdicts}.")
+    return [*lead, _IF_WORSE] if "worse" in named else lead
+
+
+def gain_section(result: Result) -> Section:
+    figures: Any = result.evaluation
+    sites = {name: own["rows"] for name, own in figures["answer"]["sites"].items() if own["rows"]}
+    ranked = (
+        sorted(sites, key=lambda name: -sites[name]) if len(sites) > _PLOTTED_SITES else list(sites)
+    )
+    scopes = [(name, {m: figures[m]["sites"][name] for m in _MODELS}) for name in ranked]
+    scopes.insert(
+        len(scopes) if result.site else 0, ("All sites", {m: figures[m]["all"] for m in _MODELS})
+    )
+    items: list[Any] = []
+    for rival, words in (("alone", "going alone"), ("pooled", "one pooled model")):
+        gains = [(name, percents(each[rival])) for name, each in scopes[: _PLOTTED_SITES + 1]]
+        if rows := [(name, *gain) for name, gain in gains if gain]:
+            items.append(Intervals(f"Gain over {words}, in % of held-out loss", rows, decimals=1))
+    items.append(f"{_METHOD} {_CHANCE}" if len(sites) > 10 else _METHOD)
+    for key in (key for key in _FIGURES if key in figures["answer"]["all"]):
+        table = [
+            [name, each["answer"]["rows"], *(m[key] for m in each.values())]
+            for name, each in scopes
+        ]
+        items.append(TextTable([_FIGURES[key], "Rows", *_MODELS.values()], table, digits=4))
+    return Section(
+        "Who gains, and by how much?", items if sites or result.site else [*items, _MASKED]
+    )
+
+
+def calibration_section(result: Result, design: RegressionDesign) -> list[Section]:
+    if len(groups := result.calibration or []) < 2:
+        return []
+    what = "share of right classes" if design.classes else f"mean of {design.schema.target}"
+    if design.family.has_events:
+        what = "events per row"
+    elif design.family.target == "two classes":
+        what = f"share of “{design.schema.labels[1]}”"
+    plot = Diagonal(
+        f"Predicted {what}", "Observed", [(g["predicted"], g["observed"]) for g in groups]
+    )
+    rows = sum(group["rows"] for group in groups)
+    predicted, observed = (
+        sum(g[key] * g["rows"] for g in groups) / rows for key in ("predicted", "observed")
+    )
+    whose = "your" if result.site in (result.evaluation or {})["answer"]["sites"] else "the"
+    note = (
+        f"Each point is a group of {whose} held-out rows with similar scores, and should lie near"
+        f" the line. In all, {number(predicted, 3)} was predicted and {number(observed, 3)} seen."
+    )
+    return [Section("Calibration", [plot, note])]
+
+
+# The parts of a regression's report that a paper needs: the estimates, and the cohort.
+
+
+_PLOTTED = 30
+_SITE_COLUMNS = 4
+_SPLINE = re.compile(r"\b(?P<kind>rcs|bs)\((?P<variable>.*)\)\[(?P<part>\d+)\]")
+_EFFECTS = {
+    "partial": "Each site has coefficients of its own, drawn towards shared ones.",
+    "intercepts": "The slopes are shared, and each site has its own {}.",
+    "none": "It is the ordinary fit on the pooled rows.",
+}
+_ERRORS = {"model": "the model's own", "robust": "robust", "clustered": "clustered by site"}
+_NOT_SHRUNK = (
+    "These estimates come from a fit with no penalty, in which each site has its own intercept or"
+    " baseline. The model that predicts is shrunk, and differs by site."
+)
+_SPLINES = (
+    "A spline's parts make one curve together, and mean little apart; `fedsp predict` on rows that"
+    " differ only in its variable gives that curve."
+)
+_NOT_SHOWN = "not shown"  # a count from which a small one would follow
+_COUNTS = {
+    "read": "Rows read",
+    "excluded_by_filter": "Excluded by the filter",
+    "excluded_as_repeats": "Excluded as repeats",
+    "excluded_for_gaps": "Excluded for missing values",
+    "excluded_for_privacy": "Left out to protect single rows",
+    "held_out": "Held out",
+    "fitted": "Rows fitted",
+    "events": "Events",
+}
+
+
+def estimate_lead(result: Result, design: RegressionDesign, problem: RegressionKeys) -> list[str]:
+    if result.evaluation and problem.site_effects == "partial":
+        return []
+    own = "baseline hazard" if design.family.has_events else "intercept"
+    lead = [_EFFECTS[problem.site_effects].format(own)]
+    if cohort := result.cohort:
+        events = "" if cohort["events"] is None else f", with {cohort['events']:,} events"
+        whole = "" if cohort["read"] is None else f"Of {cohort['read']:,} rows read, "
+        lead.append(f"{whole}{cohort['fitted']:,} rows were fitted{events}.")
+    return lead
+
+
+def estimate_section(
+    result: Result, design: RegressionDesign, problem: RegressionKeys
+) -> list[Section]:
+    if not (known := result.coefficients):
+        rows = list(
+            zip(design.names, design.estimates(result.solution["x"].ravel()).tolist(), strict=True)
+        )
+        return [Section("Coefficients", [TextTable(["Column", "Coefficient"], rows, digits=4)])]
+    has_ratios = any("ratio" in entry for entry in known.values())
+    has_own = any("own" in entry for entry in known.values())
+    ratio = f"{'shared ' * has_own}{design.family.ratio if has_ratios else 'effect'}".capitalize()
+    titles = {
+        "own": "Yours",
+        "estimate": "Shared" if has_own else "Estimate",
+        "standard_error": "Standard error",
+    }
+    if has_ratios:
+        titles |= {"ratio": ratio, "ratio_low": "95% from", "ratio_high": "to"}
+    else:
+        titles |= {"low": "95% from", "high": "to"}
+    titles = {
+        key: title
+        for key, title in (titles | {"p_value": "p"}).items()
+        if any(key in e for e in known.values())
+    }
+    table = [
+        [name, *(_shown(key, entry.get(key)) for key in titles)] for name, entry in known.items()
+    ]
+    items = [
+        *_forest(known, design, ratio, has_ratios),
+        TextTable(["Column", *titles.values()], table, digits=4),
+    ]
+    return [
+        Section(
+            "Estimates, in the data's own units",
+            [*items, " ".join(_notes(result, design, problem))],
+        )
+    ]
+
+
+def _shown(key: str, value: float | None) -> Cell:
+    if key != "p_value" or value is None:
+        return value
+    return "< 0.001" if value < 1e-3 else f"{value:.3f}"
+
+
+def _forest(
+    known: dict[str, Any], design: RegressionDesign, what: str, has_ratios: bool
+) -> list[Any]:
+    """A quantity's effect is for a round step of about its spread, so that the rows compare."""
+    rows = []
+    classes = design.classes
+    for product, scale in zip(design.columns.products, design.scaling[1], strict=True):
+        power = 10.0 ** math.floor(math.log10(scale))
+        step = (
+            1.0
+            if 0.4 < scale < 2
+            else power * max(m for m in (1, 2, 5) if m <= 1.2 * scale / power)
+        )
+        for name in by_class([product.name], classes):
+            entry = known.get(name, {})
+            if entry.get("low") is None or _SPLINE.search(product.name):  # its parts mean little
+                continue
+            ends = [step * entry[key] for key in ("estimate", "low", "high")]
+            shown = [math.exp(min(max(end, -99), 99)) for end in ends] if has_ratios else ends
+            rows.append((name if step == 1 else f"{name}, per {number(step)}", *shown))
+    plot = Intervals(f"{what}, with its 95% interval", rows[:_PLOTTED], has_ratios)  # type: ignore[arg-type]
+    more = [f"The plot has the first {_PLOTTED} of {len(rows):,}."] if rows[_PLOTTED:] else []
+    return [plot, *more] if rows else []
+
+
+def _notes(result: Result, design: RegressionDesign, problem: RegressionKeys) -> list[str]:
+    schema = design.schema
+    notes = []
+    reduced = replace(design, has_references=True)
+    if design.classes:
+        notes.append(f"Each class is compared with “{schema.labels[0]}”.")
+    elif design.family.target == "two classes":
+        negative, positive = schema.labels
+        notes.append(f"The model predicts {schema.target} = “{positive}”, against “{negative}”.")
+    if references := [f"{name} = {level}" for name, level in reduced.columns.references.items()]:
+        notes.append(f"The references are {listed(references, 30)}.")
+    if any(_SPLINE.search(product.name) for product in design.columns.products):
+        notes.append(_SPLINES)
+    errors = _ERRORS[problem.errors or "model"]
+    notes.append(
+        f"Standard errors are {errors}. The deviance is {number(result.deviance or 0, 7)}."
+    )
+    if not (spread := result.site_spread):
+        return notes
+    parts = [
+        f"{number(v, 2)} in {k}"
+        for k, v in zip(("the intercept", "a standardised slope"), spread.values(), strict=True)
+        if v
+    ]
+    return [
+        *notes,
+        _NOT_SHRUNK,
+        f"There, sites differ by a standard deviation of {' and '.join(parts)}.",
+    ]
+
+
+def cohort_section(result: Result, options: DataOptions) -> list[Section]:
+    if not (cohort := result.cohort):
+        return []
+    sites = cohort["sites"]
+    scopes = [("All sites", cohort), *(sites.items() if len(sites) <= _SITE_COLUMNS else ())]
+    counts = {key: title for key, title in _COUNTS.items() if _is_listed(cohort, key)}
+    rows: list[Any] = [
+        [title, *(_count(each, key) for _, each in scopes)] for key, title in counts.items()
+    ]
+    for name, overall in cohort["columns"].items():
+        spline = _SPLINE.fullmatch(name)
+        if spline and (spline["kind"], spline["part"]) != ("rcs", "1"):  # the variable itself
+            continue
+        for level in overall.get("counts", ()):
+            rows.append(
+                [
+                    f"{name} = {level}",
+                    *(_share(e["columns"][name], level, e["fitted"]) for _, e in scopes),
+                ]
+            )
+        if "mean" in overall:
+            describe = _ones if _is_binary(overall, cohort["fitted"]) else _mean
+            cells = [describe(each["columns"][name], each["fitted"]) for _, each in scopes]
+            rows.append([spline["variable"] if spline else name, *cells])
+        if overall["missing"] != 0:
+            rows.append([f"{name}: missing", *(_missing(each, name) for _, each in scopes)])
+    items: list[Any] = [TextTable(["", *(name for name, _ in scopes)], rows)]
+    items.append("Of the fitted rows: counts (shares), and means (standard deviations).")
+    if options.filter:
+        items.append(f"The filter keeps the rows with {options.filter}")
+    if len(sites) > _SITE_COLUMNS:
+        by_site = [[name, *(_count(each, key) for key in counts)] for name, each in sites.items()]
+        items.append(TextTable(["Site", *counts.values()], by_site))
+    return [Section("The cohort", items)]
+
+
+def _is_listed(cohort: dict[str, Any], key: str) -> bool:
+    if key == "events":  # which a loss may lack
+        return bool(cohort[key])
+    return key == "fitted" or cohort.get(key, 0) != 0
+
+
+def _count(cohort: dict[str, Any], key: str) -> Cell:
+    if (count := cohort.get(key, 0)) is not None:
+        return count
+    return f"fewer than {cohort['min_rows']}" if key in cohort.get("few", ()) else _NOT_SHOWN
+
+
+def _missing(cohort: dict[str, Any], name: str) -> Cell:
+    column = cohort["columns"][name]
+    if column["missing"] is not None:
+        return column["missing"]
+    return f"fewer than {cohort['min_rows']}" if column.get("few_missing") else _NOT_SHOWN
+
+
+def _share(column: dict[str, Any], level: str, fitted: int) -> str:
+    if (count := column["counts"][level]) is None:
+        return _NOT_SHOWN
+    return f"{count:,} ({count / max(fitted - (column['missing'] or 0), 1):.0%})"
+
+
+def _is_binary(column: dict[str, Any], rows: int) -> bool:
+    """Only a column of 0 and 1 has this spread about its mean."""
+    if column["missing"] is None:
+        return False
+    count = rows - column["missing"]
+    mean = column["mean"]
+    spread = column["sd"]
+    return bool(spread) and math.isclose(spread**2 * (count - 1), count * mean * (1 - mean))
+
+
+def _ones(column: dict[str, Any], rows: int) -> str:
+    mean = column["mean"]
+    if mean is None or column["missing"] is None:
+        return _mean(column, rows)
+    return f"{mean * (rows - column['missing']):z,.0f} ({mean:z.0%})"
+
+
+def _mean(column: dict[str, Any], rows: int) -> str:
+    if column["mean"] is None:
+        return ""
+    spread = "" if column["sd"] is None else f" ({number(column['sd'], 3)})"
+    return number(column["mean"], 4) + spread
+
+
+# What a regression has found: its stages, its model's file, and the outline of its report.
+
+
+class RegressionReporter(TableReporter[RegressionKeys]):
+    meaning = "So it is what the same model would give if all rows were in one place."
+    usual_cost = "a regression uses second derivatives, and usually takes under 20 rounds"
+
+    def stages(self, run: StageInput) -> list[Exchanges[StageOutput]]:
+        design = self.problem.design(run.schema, run.options)
+        stages = [cohort(run, design)]
+        if run.status == "converged":
+            stages.append(estimates(run, design))
+        return [*stages, gains(run, design)] if run.schema.held_out else stages
+
+    def model(self, run: ReportInput) -> FittedModel:
+        design = self.problem.design(run.schema, run.options)
+        model = fitted(design, run.result, run.reader)
+        columns = design.columns
+        if columns.event is not None:  # the last feature, which new rows need not have
+            model = replace(
+                model, features=model.features[:-1], fill=model.fill and model.fill[:-1]
+            )
+        own = {"products": columns.products, "offsets": columns.offsets, "site": run.result.site}
+        return replace(model, **own)
+
+    def files(self, run: ReportInput) -> dict[str, bytes]:
+        model = self.model(run)
+        in_model = dict(model.named_coefficients())
+        known = run.result.coefficients or {name: {} for name in in_model}
+        # At a site, `estimate` is the shared model's.
+        own = {
+            name: entry.get("own", entry.get("estimate", in_model.get(name)))
+            for name, entry in known.items()
+        }
+        keys = list(dict.fromkeys(key for entry in known.values() for key in entry if key != "own"))
+        rows = [[name, own[name], *map(entry.get, keys)] for name, entry in known.items()]
+        table = spreadsheet([["name", "coefficient", *keys], *rows])
+        return {"model.json": msgspec.json.encode(model) + b"\n", "solution.csv": table.encode()}
+
+    def findings(self, run: ReportInput) -> Findings:
+        design = self.problem.design(run.schema, run.options)
+        result = run.result
+        is_for_prediction = self.problem.site_effects == "partial"
+        lead = gain_lead(result)
+        sections = list[Section]()
+        if result.evaluation:
+            sections += gain_section(result), *calibration_section(result, design)
+        elif is_for_prediction:
+            lead = [NONE_HELD_OUT]
+        study = [
+            *estimate_section(result, design, self.problem),
+            *cohort_section(result, run.options),
+        ]
+        about = estimate_lead(result, design, self.problem)
+        if is_for_prediction or result.site:
+            lead = lead + about
+            sections = sections + study
+        else:
+            lead = about + lead
+            sections = study + sections
+        whose = f"{result.site}: a" if result.site else "A"
+        title = f"{whose} model of {run.schema.target} from {run.schema.rows:,} rows"
+        return Findings(title, lead, sections)
+
+    def runaway(self, schema: Schema, options: DataOptions, growth: Vector) -> str:
+        design = self.problem.design(schema, options)
+        slopes = growth[: design.width * (len(design.classes) or 1)]
+        names = [
+            quoted(n) for n, g in zip(design.names, slopes, strict=False) if g > 0.2 * slopes.max()
+        ]
+        return (
+            f"the classes are separated by {listed(names) or 'the sites'}, so the coefficients grow"
+            " without bound; take out any column that gives the outcome away, or use"
+            " site_effects: partial"
+        )

@@ -1,1 +1,0 @@
-"""Solvers. See `base` for what a method is, and `catalog` for their names."""

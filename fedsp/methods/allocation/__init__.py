@@ -1,1 +1,0 @@
-"""Methods that share out resources among agents by prices. The server sees only sums."""

@@ -1,1 +1,0 @@
-"""Published methods that suit both the data split and the player split."""

@@ -1,1 +1,0 @@
-"""Tasks and rounds that fetch derivatives of F, or constants that bound them."""

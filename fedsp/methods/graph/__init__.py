@@ -1,1 +1,0 @@
-"""Methods for sites that talk to their neighbours."""

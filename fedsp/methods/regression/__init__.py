@@ -1,1 +1,0 @@
-"""`auto` for `regression`: Newton's method on a likelihood with site effects, from sums alone."""

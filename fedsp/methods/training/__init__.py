@@ -1,1 +1,0 @@
-"""`auto` for noisy oracles and problems that are not convex, on a budget of rounds."""

@@ -1,0 +1,78 @@
+"""The settings of training, and the choice between a network's method and a game's."""
+
+from typing import Any
+
+from fedsp.core.method import Context, Exchanges, JobTraits, Method, Permit, Shape
+from fedsp.core.records import Count, NonNegative, Positive
+from fedsp.networks import games, held_out, learning
+from fedsp.networks.games import Playing
+from fedsp.networks.learning import Learning
+from fedsp.networks.tasks import FirstWeights, Minibatch, PrivateMinibatch, Settings
+
+_BATCH = 256
+_FOR_NOISE = {"batch", "step", "local_steps"}
+_FOR_NETWORKS = {"micro_batch", "weight_decay", "clip"}
+
+
+class Training(Method[Learning | Playing], frozen=True):
+    trains = True
+    optional_keys = ("bits", *_FOR_NETWORKS)
+    batch: Count | None = None
+    step: Positive | None = None
+    local_steps: Count | None = None
+    micro_batch: Count | None = None
+    weight_decay: NonNegative | None = None
+    clip: Positive | None = None
+
+    @classmethod
+    def supports(cls, job: JobTraits) -> bool:
+        asks_for_it = job.problem == "custom" and job.method_keys & _FOR_NOISE
+        is_noisy = asks_for_it and job.method_name == "auto" and not job.has_local_blocks
+        if job.needs_training and job.is_private and "local_steps" in job.method_keys:
+            raise ValueError(
+                "with `privacy`, each step must pass through the noise; remove local_steps"
+            )
+        if is_noisy and (keys := job.method_keys & _FOR_NETWORKS):
+            raise ValueError(f"{min(keys)} is only for the problem `network`; remove it")
+        return job.needs_training or bool(is_noisy)
+
+    @property
+    def settings(self) -> Settings:
+        batch = self.batch or _BATCH
+        local_steps = self.local_steps or 1
+        return Settings(batch, self.step, local_steps, self.weight_decay or 0.0, self.clip)
+
+    @property
+    def rounding_bits(self) -> int | None:
+        return None if self.bits == 32 else self.bits  # which is float32, as it is
+
+    @property
+    def rows_at_once(self) -> int:
+        return min(self.settings.batch, self.micro_batch or self.settings.batch)
+
+    def permits(self, shape: Shape) -> list[Permit]:
+        settings = self.settings
+        minibatch = Permit(Minibatch, batch=settings.batch, local_steps=settings.local_steps)
+        return [minibatch, Permit(PrivateMinibatch), Permit(FirstWeights)]
+
+    def start(self, context: Context) -> Exchanges[Learning | Playing]:
+        if context.form.training is None:
+            return games.start(context)
+        return (yield from learning.start(context, context.form.training, self.settings))
+
+    def advance(self, context: Context, state: Learning | Playing) -> Exchanges[Learning | Playing]:
+        if isinstance(state, Playing):
+            return (yield from games.advance(context, self.settings, state))
+        assert context.form.training is not None
+        return (yield from learning.advance(context, context.form.training, self.settings, state))
+
+    def review(self, context: Context, state: Learning | Playing, is_last: bool) -> Exchanges[None]:
+        if isinstance(state, Learning) and (form := context.form.training) and state.steps:
+            yield from held_out.review(
+                context, form, self.settings, state.mean, state.steps, is_last
+            )
+
+    def parameters(self, state: Learning | Playing) -> dict[str, Any]:
+        step = self.step or state.step or None
+        settings = self.settings
+        return {"batch": settings.batch, "step": step, "local_steps": settings.local_steps}

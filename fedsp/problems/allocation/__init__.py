@@ -1,1 +1,0 @@
-"""Agents with private convex models, who share resources."""

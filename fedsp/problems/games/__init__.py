@@ -1,1 +1,0 @@
-"""What games share: constraints that bind all players, firms, and the gain from deviating."""

@@ -1,0 +1,98 @@
+"""Problems given by matrices: zero-sum games on simplices, and affine operators."""
+
+from typing import Annotated
+
+import numpy as np
+from msgspec import Meta
+
+from fedsp.core.errors import InputError
+from fedsp.core.form import Form
+from fedsp.core.sets import Simplex
+from fedsp.core.site import Jacobian, JacobianDiagonal, SiteOracle
+from fedsp.core.space import Block
+from fedsp.core.vectors import Indices, Vector
+from fedsp.problems.base import Place, Problem, SiteData, Source, mean_of_terms
+from fedsp.tables.arrays import open_array, read_npz
+from fedsp.tables.schema import Profile, Schema
+
+# The zero-sum game min_x max_y xᵀAy on two simplices; A is the mean of the sites' matrices.
+
+
+class Payoffs(SiteData["MatrixGame"]):
+    def load(self, source: Source) -> Profile:
+        array, self.may_be_records = source.read(lambda path: open_array(path, self.options))
+        if array.ndim not in (2, 3):
+            remedy = "give a matrix or a stack of them"
+            raise InputError(f"{source.path}: has shape {array.shape}; {remedy}")
+        stack = array[None] if array.ndim == 2 else array[source.rows(len(array))]
+        self.arrays = (stack,)
+        return Profile(weight=len(stack), shape=stack.shape[1:])
+
+    def oracle(self, schema: Schema, place: Place) -> SiteOracle:
+        (stack,) = self.arrays
+        (m, n) = schema.shape
+
+        def on(chosen: Indices | None) -> SiteOracle:
+            a = (stack if chosen is None else stack[chosen]).mean(axis=0)
+            return SiteOracle(
+                lambda z: np.concatenate([a.dot(z[m:]), -z[:m].dot(a)]),
+                Jacobian(lambda z: np.block([[np.zeros((m, m)), a], [-a.T, np.zeros((n, n))]])),
+                JacobianDiagonal(np.zeros_like),
+            )
+
+        return mean_of_terms(on, len(stack))
+
+
+class MatrixGame(Problem, frozen=True):
+    site_data = Payoffs
+    is_linear_in_a_block = True
+
+    def blocks(self, schema: Schema, sites: int) -> list[Block]:
+        rows, columns = schema.shape
+        return [Block("x", rows, Simplex()), Block("y", columns, Simplex())]
+
+    def form(self, schema: Schema, weights: Vector) -> Form:
+        return Form(maximised=("y",))
+
+    def gap(self, schema: Schema, value: Vector) -> float:
+        rows = schema.shape[0]
+        return max(0.0, float(-value[rows:].min() - value[:rows].min()))
+
+
+# Fᵢ(z) = Jz + q. Stacks of J and q make Fᵢ the mean of several such terms.
+
+
+class AffineTerms(SiteData["QuadraticGame"]):
+    def load(self, source: Source) -> Profile:
+        jacobians, offsets = source.read(lambda path: read_npz(path, ("J", "q")))
+        size = offsets.shape[-1]
+        least = self.problem.size_x or 1
+        if jacobians.shape != (*offsets.shape, size) or size <= least:
+            raise InputError(
+                f"{source.path}: J has shape {jacobians.shape} and q {offsets.shape}; they need"
+                f" (d, d) and (d,), or stacks of those, with d above {least}"
+            )
+        mine = source.rows(len(offsets)) if offsets.ndim > 1 else slice(None)
+        self.arrays = jacobians[mine].reshape(-1, size, size), offsets[mine].reshape(-1, size)
+        return Profile(weight=len(self.arrays[1]), shape=(size,))
+
+    def oracle(self, schema: Schema, place: Place) -> SiteOracle:
+        def on(chosen: Indices | None) -> SiteOracle:
+            if chosen is not None and chosen.size == 1:
+                j, q = (stack[chosen[0]] for stack in self.arrays)
+            else:
+                j, q = ((s if chosen is None else s[chosen]).mean(axis=0) for s in self.arrays)
+            diagonal = JacobianDiagonal(lambda z: abs(j.diagonal()))
+            return SiteOracle(lambda z: j.dot(z) + q, Jacobian(lambda z: j), diagonal)
+
+        return mean_of_terms(on, len(self.arrays[1]))
+
+
+class QuadraticGame(Problem, frozen=True):
+    site_data = AffineTerms
+    size_x: Annotated[int, Meta(ge=1)] | None = None  # by default half of z
+
+    def blocks(self, schema: Schema, sites: int) -> list[Block]:
+        (size,) = schema.shape
+        size_x = self.size_x or size // 2
+        return [Block("x", size_x), Block("y", size - size_x)]

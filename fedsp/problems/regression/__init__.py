@@ -1,1 +1,0 @@
-"""`regression`: linear models with site effects, for prediction and for estimates."""

@@ -1,1 +1,0 @@
-"""Who may take part: the certificate authority, and the kits that it issues."""
