@@ -1,9 +1,9 @@
 """`allocation` against a pooled solve and tuned ADMM, and `market` over many periods.
 
-    python benchmarks/agents.py homes 8x24 30x96 --seeds 10 [--admm] [--masks]
-    python benchmarks/agents.py grids DATA [--admm]     # the folder with pglib/ and sioux-falls/
-    python benchmarks/agents.py server 1000x24 [--masks]    # over gRPC
-    python benchmarks/agents.py market 200 2000 --seeds 3
+    python -m benchmarks.agents homes 8x24 30x96 --seeds 10 [--admm] [--masks]
+    python -m benchmarks.agents grids DATA [--admm]     # the folder with pglib/ and sioux-falls/
+    python -m benchmarks.agents server 1000x24 [--masks]    # over gRPC
+    python -m benchmarks.agents market 200 2000 --seeds 3
 
 Rounds include the check rounds. Seconds are CPU time, of all parties together.
 """
@@ -66,7 +66,7 @@ def tuned_admm(resources, agents, rho, masks, most):
 
 
 def homes(arguments):
-    import agent_models as models
+    from testbed import agent_models as models
 
     for size in arguments.inputs:
         for seed in range(arguments.seeds):
@@ -87,7 +87,7 @@ def homes(arguments):
 
 
 def grids(arguments):
-    import agent_models as models
+    from testbed import agent_models as models
 
     data = Path(arguments.inputs[0])
     for path in sorted(data.glob("pglib/*.m")):
@@ -109,7 +109,7 @@ def grids(arguments):
 
 def server(arguments):
     """This process is the server alone, so its memory is the server's. A child has all agents."""
-    from relay import free_port
+    from testbed.relay import free_port
 
     for size in arguments.inputs:
         count, periods = map(int, size.split("x"))
@@ -133,11 +133,11 @@ def server(arguments):
 
 
 def sites(arguments):
-    import agent_models as models
     from fedsp.client.policy import SiteSetup
     from fedsp.client.runtime import run_client
     from fedsp.problems.base import Source
     from fedsp.wire.address import Address
+    from testbed import agent_models as models
 
     size, address = arguments.inputs
     _, agents = models.homes(*map(int, size.split("x")))
@@ -146,7 +146,7 @@ def sites(arguments):
 
 
 def market(arguments):
-    import instances
+    from testbed import instances
 
     for seed in range(arguments.seeds):
         for periods in map(int, arguments.inputs):

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from benchmarks.measure import print_table
 from fedsp.client import ledger
 from fedsp.client.ledger import Ledger
 from fedsp.client.records import Records
@@ -23,7 +24,6 @@ from fedsp.problems.base import Source
 from fedsp.tables.frames import Frame
 from fedsp.tables.schema import Schema
 from fedsp.wire import fedsp_pb2 as pb
-from measure import print_table
 
 DELTA = 1e-6
 

@@ -1,6 +1,6 @@
 """What `auto` pays for its rounds: bytes, CPU time, and seconds over a link of 50 ms and 50 Mbit/s.
 
-python benchmarks/costs.py DATA
+python -m benchmarks.costs DATA
 """
 
 import logging
@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import fedsp
-from measure import print_table
+from benchmarks.measure import print_table
 
 REGRESSION = {"name": "robust-regression", "radius_x": 2, "radius_y": 0.05}
 

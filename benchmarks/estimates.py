@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import fedsp
-from measure import print_table
+from benchmarks.measure import print_table
 
 EFFECT = 0.5
 SIZES = ((4, 150), (30, 20), (150, 4))

@@ -7,15 +7,15 @@ from typing import Any
 
 import pandas as pd
 
+from benchmarks.measure import print_table
+from benchmarks.site_tables import TABLES, by_site, from_r
+from benchmarks.tables import adult_frames
 from fedsp.client.work import Work
 from fedsp.core.errors import InputError
 from fedsp.job.parse import load_job
 from fedsp.linear.site_data import review_together
 from fedsp.problems.base import Source
 from fedsp.tables.frames import Frame
-from measure import print_table
-from site_tables import TABLES, by_site, from_r
-from tables import adult_frames
 
 Sites = dict[str, Any]
 

@@ -8,8 +8,8 @@ import numpy as np
 import yaml
 
 import fedsp
-from instances import game_q, market, pooled_market
-from measure import print_table
+from benchmarks.measure import print_table
+from testbed.instances import game_q, market, pooled_market
 
 
 def market_row(firms: int, periods: int, seeds: int) -> list[object]:

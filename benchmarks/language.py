@@ -16,8 +16,8 @@ import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer, DataCollatorWithPadding
 
 import fedsp
+from benchmarks.measure import FEDSP, measure, print_table
 from fedsp.pytorch import Learner, load
-from measure import FEDSP, measure, print_table
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 

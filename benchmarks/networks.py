@@ -13,12 +13,11 @@ import numpy as np
 import torch
 
 import fedsp
-import images
-import rounds
+from benchmarks import images, rounds
+from benchmarks.images import Federation
+from benchmarks.measure import FEDSP, measure, print_table
+from benchmarks.rivals import Tuning, accuracies, pooled, simulated
 from fedsp.pytorch import Learner, load
-from images import Federation
-from measure import FEDSP, measure, print_table
-from rivals import Tuning, accuracies, pooled, simulated
 
 HERE = Path(__file__).parent
 SCORES = ["Mean accuracy", "Worst site's"]

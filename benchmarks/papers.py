@@ -7,8 +7,8 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the commands do
 
-from experiments import barycenters, claims, decoupled, paus, proxskip, svogs
-from experiments.common import Bench
+from benchmarks.experiments import barycenters, claims, decoupled, paus, proxskip, svogs
+from benchmarks.experiments.common import Bench
 
 PAPERS = {
     module.__name__.split(".")[1]: module

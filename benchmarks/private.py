@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 import fedsp
-from measure import print_table
-from tables import adult_frames, heart_frames, worst_site
+from benchmarks.measure import print_table
+from benchmarks.tables import adult_frames, heart_frames, worst_site
 
 ADULT_RANGES = {
     "age": (17, 90),

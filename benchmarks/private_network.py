@@ -11,9 +11,9 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import fedsp
+from benchmarks.images import fashion
+from benchmarks.measure import print_table
 from fedsp.pytorch import Learner, load
-from images import fashion
-from measure import print_table
 
 EPSILON, DELTA, SITES = 3.0, 1e-6, 10
 

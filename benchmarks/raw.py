@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 
 import fedsp
-from instances import ill_conditioned
-from measure import FEDSP, measure, print_table
-from relay import Relay, free_port
-from tables import heart_files, worst_site
+from benchmarks.measure import FEDSP, measure, print_table
+from benchmarks.tables import heart_files, worst_site
+from testbed.instances import ill_conditioned
+from testbed.relay import Relay, free_port
 
 HEART = {"negative": 0, "missing": "mean"}
 _LIMIT = 1000

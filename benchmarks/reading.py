@@ -2,7 +2,7 @@
 
 Each figure comes from a new process, with its imports done first. Memory needs Linux's /proc.
 
-    python benchmarks/reading.py [ROWS ...] [--beside CHECKOUT]
+    python -m benchmarks.reading [ROWS ...] [--beside CHECKOUT]
 
 With --beside it is compared with another checkout of fedsp, imports included.
 """
@@ -21,7 +21,7 @@ from pathlib import Path
 
 import numpy as np
 
-from measure import print_table
+from benchmarks.measure import print_table
 
 COLUMNS = 10
 REPEATS = 3

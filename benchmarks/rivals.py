@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
-from images import Federation
+from benchmarks.images import Federation
 
 
 class Tuning(NamedTuple):

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from measure import FEDSP, Figures, measure, medians, print_table
+from benchmarks.measure import FEDSP, Figures, measure, medians, print_table
 
 HERE = Path(__file__).resolve().parent
 Command = Callable[[Path], Sequence[object]]

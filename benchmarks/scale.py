@@ -4,8 +4,8 @@ import argparse
 from collections.abc import Callable
 from pathlib import Path
 
-from measure import FEDSP, Figures, measure, print_table
-from rounds import HERE, trivial_job
+from benchmarks.measure import FEDSP, Figures, measure, print_table
+from benchmarks.rounds import HERE, trivial_job
 
 JOB = HERE.parent / "examples" / "robust-regression.yaml"
 

@@ -1,6 +1,6 @@
 """Held-out loss of `regression` beside each site alone and one pooled model, and its rounds.
 
-python benchmarks/site_effects.py DATA [--seeds 10] [--only NAME ...] [--cross-validated]
+python -m benchmarks.site_effects DATA [--seeds 10] [--only NAME ...] [--cross-validated]
 """
 
 import argparse
@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import fedsp
-from site_tables import TABLES, split
+from benchmarks.site_tables import TABLES, split
 
 
 def rounds(result):

@@ -1,6 +1,6 @@
 """What the default rules on small cells and on differences cost ordinary analyses.
 
-python benchmarks/small_cells.py DATA
+python -m benchmarks.small_cells DATA
 """
 
 import argparse
@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import fedsp
+from benchmarks.site_tables import STROKE_COLUMNS, by_site, heart, stroke_trial
 from fedsp.client.policy import Policy, SiteSetup
 from fedsp.client.records import Records
 from fedsp.job.parse import load_job
@@ -19,7 +20,6 @@ from fedsp.launch.runs import run_with_sites
 from fedsp.problems.base import Source
 from fedsp.server.coordinator import Coordinator
 from fedsp.tables.frames import Frame
-from site_tables import STROKE_COLUMNS, by_site, heart, stroke_trial
 
 INTERCEPTS = {"name": "regression", "site_effects": "intercepts"}
 HEART = "ill ~ age + rate + " + " + ".join(

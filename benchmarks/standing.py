@@ -1,6 +1,6 @@
 """A standing federation: the time of a further job, many jobs under kills, and idle sites.
 
-python benchmarks/standing.py latency [--flower PYTHON] | kills [--jobs N] [--kills N] | idle
+python -m benchmarks.standing latency [--flower PYTHON] | kills [--jobs N] [--kills N] | idle
 
 It reads Linux's /proc.
 """
@@ -19,20 +19,17 @@ from pathlib import Path
 
 import numpy as np
 
-sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
-
 import fedsp
-from federation import Federation
+from benchmarks.measure import print_table
 from fedsp.launch.demos import DEMOS
 from fedsp.wire import channels
-from fedsp.wire import channels as loop
 from fedsp.wire import standing_pb2 as pb
 from fedsp.wire.address import dialable
 from fedsp.wire.kit import Kit
-from measure import print_table
-from processes import Processes, until
-from relay import Relay
-from support import flat, game_job, games, run
+from testbed.federation import Federation
+from testbed.processes import Processes, until
+from testbed.relay import Relay
+from testbed.runs import flat, game_job, games, run
 
 ROUND_TRIP = 0.05
 
@@ -194,7 +191,7 @@ def idle(processes: Processes, arguments: argparse.Namespace) -> None:
 
     attending = []
     for site in federation.sites:
-        attending.append(loop.spawn(attend(site)))
+        attending.append(channels.spawn(attend(site)))
         time.sleep(0.02)
     until(lambda: server.output.count("has connected") == len(attending), 300)
     before, began = cpu_seconds(), time.monotonic()

@@ -1,6 +1,6 @@
 """`regression` on the stroke trial and on TCGA, beside statsmodels on the pooled rows.
 
-python benchmarks/studies.py DATA [estimates] [tcga] [scale]
+python -m benchmarks.studies DATA [estimates] [tcga] [scale]
 """
 
 import logging
@@ -16,7 +16,7 @@ import statsmodels.formula.api as smf
 from scipy.optimize import minimize
 
 import fedsp
-from site_tables import STROKE_COLUMNS, stroke_trial
+from benchmarks.site_tables import STROKE_COLUMNS, stroke_trial
 
 SPLINE = "bs(AGE, knots=[80, 85], lower_bound=75, upper_bound=99)"
 SUBGROUP = 'AGE >= 75 and STYPE != "OTH"'

@@ -20,11 +20,11 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 import fedsp
+from benchmarks.measure import print_table
+from benchmarks.raw import over_a_link
+from benchmarks.tables import adult_frames, heart_frames, worst_site
 from fedsp.sweep.tuning import Axis, Score, Settings, tuned
-from measure import print_table
-from raw import over_a_link
-from relay import Relay, free_port
-from tables import adult_frames, heart_frames, worst_site
+from testbed.relay import Relay, free_port
 
 L2, CLOSE, ROUND_TRIP = 0.01, 1e-4, 0.05
 Sites = list[np.ndarray]  # rows with a last column of ones, each times its label of −1 or 1

@@ -8,7 +8,7 @@ os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 import pytest
 from hypothesis import HealthCheck, settings
 
-from processes import Processes
+from testbed.processes import Processes
 
 settings.register_profile(
     "seeded",

@@ -11,8 +11,8 @@ import yaml
 
 from fedsp.job.catalog import METHODS, PROBLEMS
 from fedsp.job.parse import load_job
-from relay import free_port
 from support import ROOT
+from testbed.relay import free_port
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 INSTALLING = re.compile(r"^(make|python3? -m venv|pip|\. ) ?", re.M)  # CI runs these itself

@@ -8,9 +8,10 @@ import pytest
 
 import fedsp
 import fedsp.api
-from relay import free_port
-from site_oracles import BLOCKS, Game, pooled_solution
-from support import ROOT, flat, game_job, games
+from support import ROOT
+from testbed.relay import free_port
+from testbed.runs import flat, game_job, games
+from testbed.site_oracles import BLOCKS, Game, pooled_solution
 
 
 def test_the_public_names():

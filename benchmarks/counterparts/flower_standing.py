@@ -14,8 +14,8 @@ from pathlib import Path
 
 import flower  # noqa: F401  (its settings keep Flower on loopback)
 
-sys.path.append(str(Path(__file__).resolve().parents[1]))
-from relay import Relay, free_port
+sys.path.append(str(Path(__file__).resolve().parents[2]))
+from testbed.relay import Relay, free_port
 
 _PROJECT = """
 [project]

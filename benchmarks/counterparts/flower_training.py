@@ -11,11 +11,11 @@ from typing import Any
 
 import torch
 
-sys.path.insert(0, str(Path(__file__).parent.parent))
+sys.path.insert(0, str(Path(__file__).parents[2]))
 
-from counterparts.flower import run_server
-from images import one_class, two_layers
-from rivals import Tuning, train_locally
+from benchmarks.counterparts.flower import run_server
+from benchmarks.images import one_class, two_layers
+from benchmarks.rivals import Tuning, train_locally
 
 MODEL = two_layers(0)
 

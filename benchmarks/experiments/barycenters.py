@@ -10,14 +10,14 @@ import ot
 from matplotlib.figure import Figure
 
 import fedsp
-from experiments.common import Bench
+from benchmarks.experiments.common import Bench
+from benchmarks.measure import print_table
 from fedsp.core.vectors import Matrix
 from fedsp.sweep.trial import in_words
 from fedsp.sweep.tuning import Axis, Settings, tuned
 from fedsp.tables.arrays import read_array
 from fedsp.tables.options import DataOptions
-from instances import barycenter_value, gaussians, grid_cost, random_histograms
-from measure import print_table
+from testbed.instances import barycenter_value, gaussians, grid_cost, random_histograms
 
 GRAPHS = {
     "complete": "complete",

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from experiments.common import Bench, custom
-from experiments.paus import theory_steps
+from benchmarks.experiments.common import Bench, custom
+from benchmarks.experiments.paus import theory_steps
+from benchmarks.measure import print_table
 from fedsp.sweep.trial import Group
-from instances import TwoPlayers, affine, policeman, with_spectrum
-from measure import print_table
+from testbed.instances import TwoPlayers, affine, policeman, with_spectrum
 
 SIZE = 20
 SEEDS = (1, 2, 3)

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 import fedsp
+from benchmarks.measure import print_table
 from fedsp.report.curves import plot
 from fedsp.sweep.trial import Group, grouped, in_words
 from fedsp.sweep.tuning import Axis
-from measure import print_table
 
 Methods = Mapping[str, Mapping[str, Any]]
 AUTO = {"auto": {}, "auto, no curvature": {"name": "auto", "curvature": False}}

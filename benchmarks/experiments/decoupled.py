@@ -1,8 +1,8 @@
 """Two players: the game Q, its variants, and the paper's worst-case bilinear instance."""
 
-from experiments.common import AUTO, Bench, print_costs
+from benchmarks.experiments.common import AUTO, Bench, print_costs
 from fedsp.sweep.tuning import Axis
-from instances import TwoPlayers, game_q, worst_case_bilinear
+from testbed.instances import TwoPlayers, game_q, worst_case_bilinear
 
 LIMIT = 20_000
 # As tuned on Q

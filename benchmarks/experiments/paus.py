@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from experiments.common import AUTO, Bench, print_costs
+from benchmarks.experiments.common import AUTO, Bench, print_costs
+from benchmarks.measure import print_table
 from fedsp.sweep.tuning import Axis
-from instances import policeman
-from measure import print_table
+from testbed.instances import policeman
 
 JOB = {"problem": "matrix-game", "sites": 5}
 RIVALS = {

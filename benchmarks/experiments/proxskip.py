@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from experiments.common import Bench, Methods, custom, print_costs, print_side_by_side
+from benchmarks.experiments.common import Bench, Methods, custom, print_costs, print_side_by_side
 from fedsp.sweep.trial import Group
 from fedsp.sweep.tuning import Axis
-from instances import affine, policeman, quadratic_terms
+from testbed.instances import affine, policeman, quadratic_terms
 
 SEEDS = (1, 2, 3)
 LIMIT = 100

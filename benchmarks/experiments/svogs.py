@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from sklearn.datasets import load_svmlight_file
 
-from experiments.common import AUTO, Bench, Methods, print_costs
+from benchmarks.experiments.common import AUTO, Bench, Methods, print_costs
+from benchmarks.measure import print_table
 from fedsp.core.vectors import Matrix, Vector
 from fedsp.sweep.trial import Group
 from fedsp.sweep.tuning import Axis
-from measure import print_table
 
 PROBLEMS = {"(12)": {"radius_x": 2, "radius_y": 0.05}, "(13)": {"l2_x": 0.1, "l2_y": 1}}
 LIMIT = 2000

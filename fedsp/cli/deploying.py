@@ -117,7 +117,6 @@ def request(arguments: Namespace) -> int:
 
 def status(arguments: Namespace) -> int:
     from fedsp.wire import channels
-    from fedsp.wire import channels as loop
     from fedsp.wire.diagnose import diagnose
 
     address = dialable(arguments.server, "--server")
@@ -131,7 +130,7 @@ def status(arguments: Namespace) -> int:
             return await call(b"", timeout=10)
 
     try:
-        reply = pb.StatusReply.FromString(loop.wait_for(ask()))
+        reply = pb.StatusReply.FromString(channels.wait_for(ask()))
     except channels.BROKEN as error:
         refused = "PERMISSION_DENIED" in str(error)
         reason = (

@@ -10,7 +10,6 @@ import grpc
 from fedsp.client.outbound import Peers
 from fedsp.core.errors import FedspError, ProtocolError
 from fedsp.wire import channels
-from fedsp.wire import channels as loop
 from fedsp.wire import fedsp_pb2 as pb
 from fedsp.wire.address import Address, dialable
 from fedsp.wire.channels import HEARTBEAT, HEARTBEAT_OFFER, Outbox, offers_heartbeats
@@ -59,7 +58,9 @@ class GrpcPeers(Peers):
             handlers: dict[str, Any] = {
                 channels.LINK: grpc.stream_stream_rpc_method_handler(self._accept)
             }
-            self._server, port = loop.wait_for(channels.listen(self._listen, self._kit, handlers))
+            self._server, port = channels.wait_for(
+                channels.listen(self._listen, self._kit, handlers)
+            )
             self._listen = Address(self._listen.host, port)
         if self._advertise is None and self._listen.is_wildcard:
             return f":{self._listen.port}"
@@ -68,12 +69,12 @@ class GrpcPeers(Peers):
     def arrange(self, epoch: int, index: int, neighbours: Sequence[pb.Neighbour]) -> None:
         old = self._epoch
         self._epoch = _Epoch(epoch, index, neighbours)
-        loop.call_soon(old.end)
+        channels.call_soon(old.end)
 
     def connect(self) -> None:
         for neighbour in self._epoch.callees:
             self._session.outbound.audit(neighbour.name, self._hello(self._epoch))
-        loop.spawn(self._dial_all(self._epoch))
+        channels.spawn(self._dial_all(self._epoch))
 
     def send(self, neighbour: int, frames: Sequence[bytes]) -> None:
         self._epoch.outboxes[neighbour].send(frames)
@@ -81,7 +82,7 @@ class GrpcPeers(Peers):
     def close(self) -> None:
         self.arrange(0, 0, [])
         if self._server is not None:
-            loop.wait_for(self._server.stop(0))
+            channels.wait_for(self._server.stop(0))
 
     def _hello(self, epoch: _Epoch) -> pb.Frame:
         return pb.Frame(hello=pb.Hello(name=self._session.setup.name, epoch=epoch.number))

@@ -22,7 +22,6 @@ from fedsp.core.result import Result
 from fedsp.report.outputs import require_writable
 from fedsp.storage.files import locked, write_bytes
 from fedsp.wire import channels
-from fedsp.wire import channels as loop
 from fedsp.wire.address import Address
 from fedsp.wire.channels import HEARTBEAT, HEARTBEAT_OFFER, HEARTBEAT_SECONDS, Outbox
 
@@ -52,7 +51,7 @@ class LoopStream:
 
     def __init__(self, to: Listener, server: Address, kit: "Kit | None", pause: float) -> None:
         self._outbox = Outbox()
-        self._attempt = loop.spawn(self._carry(to, server, kit, pause))
+        self._attempt = channels.spawn(self._carry(to, server, kit, pause))
 
     def hang_up(self) -> None:
         self._outbox.close()

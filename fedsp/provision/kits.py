@@ -17,7 +17,6 @@ from fedsp.job.roster import slug
 from fedsp.launch.demos import DEMOS
 from fedsp.storage.files import PUBLIC, locked, move_aside, write_bytes, write_public
 from fedsp.wire import kit
-from fedsp.wire import kit as validity
 from fedsp.wire.address import Address, ip_of, is_host
 from fedsp.wire.kit import Authority, new_key, party_name, write_key
 
@@ -70,9 +69,9 @@ def _authority(out: Path) -> Authority:
             f"{folder}: the CA of these kits is missing or damaged; restore it, or start a new"
             " federation with another --out"
         ) from None
-    if fault := validity.lapse(certificate, certificate):
+    if fault := kit.lapse(certificate, certificate):
         raise InputError(f"{folder.parent}: its {fault}")
-    if warning := validity.coming_lapse(certificate, certificate):
+    if warning := kit.coming_lapse(certificate, certificate):
         log.warning(f"{folder.parent}: its {warning}")
     return Authority(key, certificate)
 
@@ -119,7 +118,7 @@ def _ensure(
 def _lasts(certificate: x509.Certificate) -> bool:
     start = certificate.not_valid_before_utc
     end = certificate.not_valid_after_utc
-    return start <= validity.now() < end - validity.RENEWAL
+    return start <= kit.now() < end - kit.RENEWAL
 
 
 def make_request(folder: Path, name: str) -> Path:

@@ -9,7 +9,6 @@ import grpc
 
 from fedsp.server.hub import Hub
 from fedsp.wire import channels
-from fedsp.wire import channels as loop
 from fedsp.wire import fedsp_pb2 as pb
 from fedsp.wire.address import Address
 from fedsp.wire.channels import HEARTBEAT, Outbox, offers_heartbeats
@@ -42,7 +41,7 @@ class _Stream(Outbox):
             self.start_is_beating()
 
     def resume(self) -> None:
-        loop.call_soon(self._room.set)
+        channels.call_soon(self._room.set)
 
     def close(self) -> None:
         self._closed = True
@@ -105,8 +104,8 @@ def serving(
 @contextlib.contextmanager
 def listening(address: Address, kit: "Kit | None", handlers: dict[str, Any]) -> Iterator[int]:
     """With no handlers, this serves health checks alone."""
-    server, port = loop.wait_for(channels.listen(address, kit, handlers, health=True))
+    server, port = channels.wait_for(channels.listen(address, kit, handlers, health=True))
     try:
         yield port
     finally:
-        loop.wait_for(server.stop(0.2))
+        channels.wait_for(server.stop(0.2))

@@ -24,7 +24,6 @@ from fedsp.standing.settings import file_version
 from fedsp.standing.workers import Failed, Worker, warm_up
 from fedsp.storage.files import locked
 from fedsp.wire import channels
-from fedsp.wire import channels as loop
 from fedsp.wire import standing_pb2 as pb
 from fedsp.wire.address import required_kit
 from fedsp.wire.channels import Outbox
@@ -185,17 +184,17 @@ def run_standing_site(path: Path, web: int | None) -> NoReturn:
         stack.enter_context(locked(file.current.state, "state", 4.0))
         site = StandingSite(file, kit)
         warm_up("fedsp.client.standing.worker")
-        stack.callback(lambda: [wait() for wait in loop.wait_for(site.stop())])
+        stack.callback(lambda: [wait() for wait in channels.wait_for(site.stop())])
         if web is not None:
             from fedsp.client.standing.page import site_page
 
             stack.enter_context(
                 site_page(kit.name, lambda: site.requests.settings, lambda: site.link, web)
             )
-        attending = loop.spawn(site.stay_connected())
+        attending = channels.spawn(site.stay_connected())
         stack.callback(attending.cancel)
         while not attending.done():
-            loop.spawn(site.tick()).result()
+            channels.spawn(site.tick()).result()
             time.sleep(_TICK_SECONDS)
         attending.result()
     raise AssertionError("a site stays up until it is stopped or fails")

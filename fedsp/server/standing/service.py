@@ -18,7 +18,6 @@ from fedsp.standing.settings import Federation, WatchedFile, open_federation
 from fedsp.standing.workers import warm_up
 from fedsp.storage.files import locked
 from fedsp.wire import channels, fedsp_pb2
-from fedsp.wire import channels as loop
 from fedsp.wire import standing_pb2 as pb
 from fedsp.wire.address import Address
 from fedsp.wire.kit import Kit
@@ -107,14 +106,14 @@ def run_standing_server(
         server = StandingServer(file, out.absolute(), kit)
         warm_up("fedsp.server.standing.worker")
         port = stack.enter_context(listening(listen, kit, server.handlers()))
-        stack.callback(lambda: [wait() for wait in loop.wait_for(server.stop())])
+        stack.callback(lambda: [wait() for wait in channels.wait_for(server.stop())])
         if web is not None:
             from fedsp.server.standing.page import server_page
 
             stack.enter_context(server_page(server.queue, server.for_analysts.sites, web))
         log.info(f"listening on {Address(listen.host, port)} for sites and analysts")
         while True:
-            loop.spawn(server.tick()).result()
+            channels.spawn(server.tick()).result()
             time.sleep(_TICK_SECONDS)
 
 
