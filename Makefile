@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow lint docs
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/fedsp demo hospitals
@@ -18,6 +18,9 @@ lint: $(VENV)/.dev
 	$(VENV)/bin/mypy
 	$(VENV)/bin/mypy --platform win32 --cache-dir .mypy_cache/win32
 	$(VENV)/bin/lint-imports
+
+docs: $(VENV)/.dev
+	$(VENV)/bin/mkdocs build --site-dir build/manual
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -1,4 +1,4 @@
-"""The names with which to write a method of one's own. docs/research.md describes them."""
+"""The names with which to write a method of one's own. docs/guides/research.md describes them."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal, TypeVar

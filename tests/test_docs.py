@@ -13,8 +13,9 @@ from fedsp.job.catalog import METHODS, PROBLEMS
 from fedsp.job.parse import load_job
 from support import ROOT
 from testbed.relay import free_port
+from tools import manual
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 INSTALLING = re.compile(r"^(make|python3? -m venv|pip|\. ) ?", re.M)  # CI runs these itself
 
 
@@ -27,7 +28,7 @@ def blocks(page, language):
 @pytest.mark.parametrize(
     ("page", "language"),
     [(page, language) for page in PAGES for language in ("sh", "python") if blocks(page, language)],
-    ids=lambda value: getattr(value, "name", value),
+    ids=lambda value: str(value).removeprefix(f"{ROOT}/"),
 )
 def test_a_page_runs(page, language, processes):
     has_torch = importlib.util.find_spec("torch")
@@ -40,7 +41,7 @@ def test_a_page_runs(page, language, processes):
     assert "error:" not in output
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere_and_jobs_load(page):
     prose = re.sub(r"```.*?```", "", page.read_text(), flags=re.S)
     for target, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
@@ -56,9 +57,14 @@ def test_links_lead_somewhere_and_jobs_load(page):
 def test_every_method_and_problem_is_documented_with_its_keys():
     problems, methods = (
         ("problems", "regression", "games", "agents", "networks"),
-        ("methods", "papers", "networks"),
+        ("methods", "auto", "networks"),
     )
     for pages, kinds in ((problems, PROBLEMS), *((methods, m) for m in METHODS.values())):
         text = "".join(page.read_text() for page in PAGES if page.stem in pages)
         for name, kind in kinds.items():
             assert all(word in text for word in (name, *kind.__struct_encode_fields__)), name
+
+
+def test_the_generated_pages_are_not_stale():
+    for path, text in manual.pages().items():
+        assert path.read_text() == text, "run `python -m tools.manual`"

@@ -85,7 +85,7 @@ TRIALS = {
     ),
     "network": Trial(
         {"problem": "network", "stop": {"max_rounds": 60}},
-        _oracle("chaos_jobs.py:learner"),
+        _oracle("tools/chaos_jobs.py:learner"),
         0.04,
         0.05,
         6,

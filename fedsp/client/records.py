@@ -159,7 +159,7 @@ class AuditLog:
 # A site's cap on queries. In a folder, the count outlasts runs and restarts.
 
 
-FILE = "queries.json"
+QUERIES_FILE = "queries.json"
 
 
 class QueryBudget:
@@ -168,7 +168,7 @@ class QueryBudget:
         self.spent = 0
         self._records = records
         self._shared = records.shared_budgets
-        self._path = records.budgets and records.budgets / FILE
+        self._path = records.budgets and records.budgets / QUERIES_FILE
         self._rule = named("max_queries")
         self._read()
 

@@ -1,4 +1,4 @@
-"""Stated limits, checked before anything is allocated. docs/job.md lists them."""
+"""Stated limits, checked before anything is allocated. docs/reference/job.md lists them."""
 
 from fedsp.core.errors import InputError
 

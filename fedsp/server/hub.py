@@ -23,8 +23,22 @@ from fedsp.core.errors import (
     listed,
     printable,
 )
-from fedsp.server import links as admission
-from fedsp.server.links import Chunk, JobOffer, Link, LinkLostError, Ruling, SiteSlot, SitesMissing
+from fedsp.server.links import (
+    Chunk,
+    JobOffer,
+    Link,
+    LinkLostError,
+    Ruling,
+    SiteSlot,
+    SitesMissing,
+    claimed_slot,
+    contested,
+    judge,
+    left_out,
+    replaced,
+    taken,
+    took_over,
+)
 from fedsp.wire import fedsp_pb2 as pb
 from fedsp.wire.frames import CHUNK_BYTES, REVISION, VERSION, decode, encode, is_relayed
 
@@ -133,9 +147,9 @@ class Hub:
 
     def _admit(self, link: Link, frame: pb.Frame) -> None:
         join = frame.join
-        slot = admission.claimed_slot(link, frame, self._by_name)
+        slot = claimed_slot(link, frame, self._by_name)
         if slot not in self.slots:
-            self.refuse(link, admission.left_out(slot))
+            self.refuse(link, left_out(slot))
             return
         try:
             tasks = self._offer.known_tasks(join)
@@ -154,7 +168,7 @@ class Hub:
         slot.heard = time.monotonic()
         self._greet(slot, link)
         if holder is not None and holder.host and is_another:
-            self._notify(slot, admission.took_over(holder))
+            self._notify(slot, took_over(holder))
 
     def announce_finished(self) -> None:
         """For a run that had ended before this server started, and before any site joins."""
@@ -168,15 +182,15 @@ class Hub:
     def _vacate(self, slot: SiteSlot, holder: Link, claimant: Link, join: pb.Join) -> bool:
         """Turn one of two links away, and say whether the slot is then free."""
         rivals = len(slot.rivals)
-        ruling = admission.judge(slot, join, time.monotonic())
+        ruling = judge(slot, join, time.monotonic())
         if len(slot.rivals) != rivals:
-            self._notify(slot, admission.contested(slot, join, claimant))
+            self._notify(slot, contested(slot, join, claimant))
         if ruling is Ruling.TAKE_OVER:  # only a holder that is another, living process reads this
-            self._turn_away(holder, admission.replaced(slot, claimant))
+            self._turn_away(holder, replaced(slot, claimant))
         elif ruling is Ruling.ASK_AGAIN:
-            self._turn_away(claimant, admission.taken(slot, join), retry=True)
+            self._turn_away(claimant, taken(slot, join), retry=True)
         else:
-            self.refuse(claimant, admission.taken(slot, join))
+            self.refuse(claimant, taken(slot, join))
         return ruling is Ruling.TAKE_OVER
 
     def _notify(self, slot: SiteSlot, message: str) -> None:
@@ -278,7 +292,7 @@ class Hub:
                 if (link := slot.link) is None:
                     continue
                 if slot not in self.slots:
-                    self._turn_away(link, admission.left_out(slot))
+                    self._turn_away(link, left_out(slot))
                 elif slot.profile is None:  # its profile for the old terms may be on its way
                     self.drop(link)
                     link.close()

@@ -1,6 +1,6 @@
 """Reading large, regular CSV with Arrow, a block of lines at a time and every cell as text.
 
-It gives what `layout.find_grid` gives for the whole text, or else None.
+It gives what `text.find_grid` gives for the whole text, or else None.
 """
 
 import csv
@@ -38,7 +38,7 @@ _SPACE_BEFORE_QUOTE = re.compile(r' +"')
 
 
 class _IrregularError(Exception):
-    """Arrow would not read the file as `delimited.py` does."""
+    """Arrow would not read the file as `text.py` does."""
 
 
 def scan_grid(

@@ -130,7 +130,7 @@ BROKEN = (grpc.RpcError, grpc.aio.BaseError, asyncio.InvalidStateError)
 _BOTH_ENDS = [
     ("grpc.max_receive_message_length", limits.FRAME_BYTES),
     ("grpc.enable_channelz", 0),
-    # A peer is pinged once no byte has come from it for 10 s; outbox.py says why that is rare.
+    # A peer is pinged once no byte has come from it for 10 s; heartbeats make that rare.
     # Pings come from gRPC's own threads, so a busy oracle does not look like a dead link.
     ("grpc.keepalive_time_ms", 10_000),
     ("grpc.http2.ping_timeout_ms", 10_000),

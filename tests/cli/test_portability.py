@@ -20,7 +20,7 @@ def as_on_windows(monkeypatch):
 
 def test_a_folder_is_held_by_a_file(as_on_windows):
     with locked(Path("state"), "--state"):
-        assert Path("state/.lock").exists()
+        assert Path("state/.fedsp-lock").exists()
         with pytest.raises(InputError, match="in use"), locked(Path("state"), "--state", 0):
             pass
     with locked(Path("state"), "--state", 0):

@@ -128,7 +128,7 @@ def test_an_answer_with_a_lost_site_waits_until_the_others_have_it(federation):
     queue = Queue(Path("jobs"), load_federation("federation.yaml"))
     job = running_job(parts=dict.fromkeys(federation.sites, "approved"))
     queue.database.add(job, b"")
-    queue._heard(job, Running(), "answer", Finished("converged", "", [], ["site-2"]))
+    queue._heard(job, Running(), Finished("converged", "", [], ["site-2"]))
     assert job.is_unfinished
 
 

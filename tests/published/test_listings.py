@@ -186,7 +186,7 @@ def test_sliding_algorithm_4(output):
 
 @pytest.mark.parametrize("output", ["last", "average"])
 def test_dmp_algorithm_3(output):
-    """With the steps and the gradient in x as docs/papers.md corrects them."""
+    """With the steps and the gradient in x as docs/reference/methods.md corrects them."""
     m, n, alpha, least = 3, 4, 0.02, 1 / 3
     y, d = random_histograms(0, m, n), grid_cost(n).ravel()
     a = np.vstack([np.kron(np.eye(n), np.ones(n)), np.kron(np.ones(n), np.eye(n))])

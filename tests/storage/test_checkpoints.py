@@ -111,7 +111,7 @@ def test_changed_rows_are_refused_even_after_convergence():
 def test_a_folder_in_use_is_refused():
     with locked(Path("out"), "--out"), pytest.raises(fedsp.InputError, match="in use by another"):
         partly()
-    assert not files_in("out")
+    assert list(files_in("out")) == [Path("out/.fedsp-lock")]
 
 
 def test_a_newer_format_is_refused(monkeypatch):

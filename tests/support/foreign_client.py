@@ -1,4 +1,4 @@
-"""A site written from proto/ and docs/protocol.md alone. It imports nothing of fedsp.
+"""A site written from proto/ and docs/reference/protocol.md alone. It imports nothing of fedsp.
 
 Usage: foreign_client.py FOLDER ADDRESS NAME SEED, where FOLDER holds protoc's output.
 Its oracle is F(z) = z + a seeded offset.

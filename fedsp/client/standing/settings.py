@@ -11,9 +11,8 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from fedsp.client import ledger
-from fedsp.client import records as queries
 from fedsp.client.policy import Policy
-from fedsp.client.records import Records
+from fedsp.client.records import QUERIES_FILE, Records
 from fedsp.client.rules import Rules, as_key
 from fedsp.core import limits
 from fedsp.core.errors import FedspError, InputError, quoted
@@ -145,7 +144,7 @@ class SiteSettings(Struct, frozen=True, kw_only=True):
 
     def _has_spent(self, folder: Path) -> bool:
         records = Records(self.state)
-        return any(records.has_begun(folder / name) for name in (ledger.FILE, queries.FILE))
+        return any(records.has_begun(folder / name) for name in (ledger.FILE, QUERIES_FILE))
 
 
 def _origin_in(folder: Path) -> str | None:

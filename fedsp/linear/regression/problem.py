@@ -1,4 +1,4 @@
-"""The definition of `regression`. docs/regression.md states the model."""
+"""The definition of `regression`. docs/guides/regression.md states the model."""
 
 import re
 from collections.abc import Mapping, Sequence

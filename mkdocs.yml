@@ -1,0 +1,42 @@
+site_name: fedsp
+theme: readthedocs
+strict: true
+hooks: [tools/manual.py]
+validation: {omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn}
+nav:
+  - index.md
+  - tutorial.md
+  - Guides:
+      - guides/python.md
+      - guides/research.md
+      - guides/networks.md
+      - guides/agents.md
+      - guides/games.md
+      - guides/regression.md
+      - guides/data.md
+      - guides/federation.md
+      - guides/deploying.md
+      - guides/privacy.md
+      - guides/bits.md
+  - Reference:
+      - reference/job.md
+      - reference/keys.md
+      - reference/problems.md
+      - reference/methods.md
+      - reference/commands.md
+      - reference/results.md
+      - reference/python.md
+      - reference/protocol.md
+  - How it works:
+      - design/auto.md
+      - design/algorithms.md
+      - design/papers.md
+      - design/resuming.md
+      - design/security.md
+      - design/architecture.md
+  - Benchmarks:
+      - benchmarks/index.md
+      - benchmarks/papers.md
+      - benchmarks/networks.md
+      - benchmarks/agents.md
+      - benchmarks/studies.md
