@@ -22,7 +22,10 @@ class Task(method.Task, frozen=True):
     samples_sites: ClassVar[bool] = False  # the server may choose the sites of a masked sum
 
     def channels(self, form: Form, count: int) -> Channels | None:
-        """With `bits`, points travel as differences, and the reply is rounded without bias."""
+        """How the task's vectors and its reply are rounded.
+
+        With `bits`, points travel as differences, and the reply is rounded without bias.
+        """
         name = type(self).__name__
         return Channels([Channel(f"{name} {k}") for k in range(count)], Channel())
 
@@ -34,7 +37,10 @@ class Method(method.Method[Any], frozen=True):
 
     @property
     def measures_itself(self) -> bool:
-        """If not, the driver measures `state.point` in check rounds."""
+        """Whether the method's own rounds measure the residual.
+
+        If not, the driver measures `state.point` in check rounds.
+        """
         return not self.tasks
 
     @property

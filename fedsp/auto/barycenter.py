@@ -33,7 +33,10 @@ _FIRST_RATE = 40.0
 
 
 class Schedule(Struct, frozen=True):
-    """At step k, t = linear·k + cube·k³, and the momentum is k/(k + friction)."""
+    """The inverse temperature and the momentum at each step.
+
+    At step k, t = linear·k + cube·k³, and the momentum is k/(k + friction).
+    """
 
     linear: float
     cube: float
@@ -65,6 +68,8 @@ _SMALL = 256  # bins; above this, phase 2's dense plans cost far more than phase
 
 @stored
 class Annealing(State, frozen=True):
+    """A site's state while the entropic marginals are brought to agree."""
+
     point: Vector
     potential: Vector
     before: Vector
@@ -74,6 +79,8 @@ class Annealing(State, frozen=True):
 
 @stored
 class PrimalDual(State, frozen=True):
+    """A site's state in the primal-dual phase, which removes the entropy's bias."""
+
     point: Vector
     potential: Vector
     plan: Matrix
@@ -85,6 +92,8 @@ class PrimalDual(State, frozen=True):
 
 
 class BarycenterSteps(PeerTask, frozen=True):
+    """Take some iterations of barycenter `auto`, with a swap in each."""
+
     discloses = "to its neighbours, its marginals or potentials"
     iterations: Count
     cooling_steps: CountOrZero
@@ -143,6 +152,8 @@ def _primal_dual_step(site: Site, s: PrimalDual, least: float) -> Swaps[PrimalDu
 
 
 class BarycenterAuto(BarycenterMethod, frozen=True):
+    """The default method for a barycenter."""
+
     def permits(self, shape: Shape) -> list[Permit]:
         return [Permit(BarycenterSteps), *CERTIFYING]
 

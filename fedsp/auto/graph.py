@@ -35,6 +35,8 @@ from fedsp.solvers.loop import Search, SearchState
 
 @stored
 class RootState(State, frozen=True):
+    """The state of the site that runs the search."""
+
     point: Vector  # the point with the least residual so far
     residual: float
     search: SearchState | Restart
@@ -80,12 +82,16 @@ class Relay(PeerTask, frozen=True):
 
 @stored
 class Tree(State, frozen=True):
+    """A spanning tree of the graph, along which points go down and sums come up."""
+
     root: int
     parents: Indices
     height: int
 
 
 class GraphAuto(ProbesError[Tree], frozen=True):
+    """The default method on a graph."""
+
     sites_keep_state = True
     curvature: Literal["auto"] | bool = "auto"
 

@@ -35,6 +35,8 @@ _OTHERS = 0.1  # an entry counts as at least this share of the others
 
 @stored
 class Tangent(State, frozen=True):
+    """F linearised at a point, in balanced units."""
+
     z: Vector
     value: Vector
     jacobian: Matrix
@@ -152,6 +154,8 @@ _CONTRACTION = 0.75
 
 @stored
 class Newton(State, Estimates, frozen=True):
+    """The state of Newton's model."""
+
     point: Vector  # where F is wanted next
     base: Tangent | None = None  # the last point that was accepted
     radius: float = math.inf
@@ -167,6 +171,8 @@ class Newton(State, Estimates, frozen=True):
 
 
 class NewtonModel(CurvedModel[Newton]):
+    """A model of F by its Jacobian, whose linearised problem gives each step."""
+
     def __init__(self, context: Context) -> None:
         self.context = context
         self.space = context.space

@@ -33,7 +33,7 @@ def in_plain_rounds(context: Context) -> float:
 
 
 def curved_bytes(context: Context) -> int:
-    """Of the replies in a round with curvature, before any masks."""
+    """The bytes of the replies in a round with curvature, before any masks."""
     size = context.space.size
     worst_of = context.form.worst_of
     if context.has_players:
@@ -121,7 +121,9 @@ def affords_curvature(context: Context, is_beginning: bool) -> bool:
 
 
 def first_curvature_step(context: Context) -> int:
-    """At once if that is likely to be cheaper. Otherwise once secants have cost as much as it will.
+    """The step at which `auto` should first ask for curvature.
+
+    At once if that is likely to be cheaper. Otherwise once secants have cost as much as it will.
 
     So a run costs about twice the better choice at worst.
     """
@@ -154,6 +156,8 @@ def wants_scaling(context: Context, search: Search, s: SearchState) -> bool:
 
 
 class SimilarModel(SecantModel):
+    """A secant model that starts from the server's own oracle in place of F."""
+
     def __init__(self, space: Space, settings: Settings, evaluate: Evaluator, own: Oracle) -> None:
         super().__init__(space, settings, evaluate)
         self.own = own

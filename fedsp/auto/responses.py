@@ -43,6 +43,8 @@ _UNCOUPLED = 1e-6
 
 @stored
 class Responses(State, Estimates, frozen=True):
+    """The state of the model of best responses."""
+
     point: Vector  # what the players respond to next
     best: Vector  # a joint response, and so always feasible
     merit: float = math.inf  # of the best
@@ -60,6 +62,8 @@ class Responses(State, Estimates, frozen=True):
 
 
 class ResponseModel(SafeModel[Responses]):
+    """A model of F for players, each of which solves its own problem near the point."""
+
     def __init__(self, context: Context) -> None:
         self.context = context
         self.space = context.space
@@ -125,7 +129,9 @@ class ResponseModel(SafeModel[Responses]):
         return following, value, max(seen, LEAST_COUPLING * m.coupling)
 
     def resume(self, m: Responses, origin: Vector, weight: float, setbacks: Setbacks) -> Responses:
-        """From the last point, as the best may be where the last phase stuck."""
+        """Take up accelerated steps again from the last point, as the best may be where the last
+        phase stuck.
+        """
         weight = max(_FAST_WEIGHT * m.coupling, _UNCOUPLED * weight)
         m = replace(m, entry=m.merit, latest=math.inf, least=math.inf)
         return replace(m, weight=weight, momentum=Momentum(), gradient=None)
@@ -133,7 +139,10 @@ class ResponseModel(SafeModel[Responses]):
     def _respond(
         self, m: Responses, v: Vector, weight: float, ratio: float
     ) -> Exchanges[Response | None]:
-        """None if an oracle is undefined at v, and a shorter step may mend that."""
+        """One round of the players' responses to v.
+
+        None if an oracle is undefined at v, and a shorter step may mend that.
+        """
         context = self.context
         weights = [weight] * len(self.space.blocks)
         is_bold = can_try(context) and m.merit < MODEST

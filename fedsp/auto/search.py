@@ -67,6 +67,8 @@ _JUMPS = Remark(
 
 @stored
 class AutoState(State, frozen=True):
+    """The server's state in `auto`."""
+
     point: Vector  # the best so far
     search: SearchState
     steps: int = 0
@@ -80,6 +82,8 @@ class AutoState(State, frozen=True):
 
 
 class Auto(Method[AutoState], frozen=True):
+    """The default method for a data split or for players."""
+
     estimates_error = True
     curvature: Literal["auto"] | bool = "auto"
 
@@ -239,7 +243,10 @@ def _with_stability(
 
 
 def _can_scale(context: Context, s: AutoState) -> bool:
-    """That round costs two queries."""
+    """Whether the sites' caps leave room to measure the Jacobian's diagonal.
+
+    That round costs two queries.
+    """
     return not (s.is_scaled or s.search.is_curved) and context.queries_left > 2
 
 

@@ -68,7 +68,10 @@ class NewtonStep(State, frozen=True):
         return replace(following, shrinkage=norm(following.step) / (norm(self.step) or 1.0))
 
     def verdict(self, context: Context, form: WorstOf, drift: float = 0.0) -> Verdict:
-        """`drift` is how far x may yet move, relative to its size, for other reasons."""
+        """How far the step says that the point is from the solution.
+
+        `drift` is how far x may yet move, relative to its size, for other reasons.
+        """
         z = np.append(self.x, context.space.start()[form.size :])
         rest = np.zeros(form.shares.size)
         step = np.append(self.step, rest)
@@ -88,11 +91,15 @@ class NewtonStep(State, frozen=True):
 
 @stored
 class Minimax(State, Estimates, frozen=True):
+    """The state of the model of the worst loss."""
+
     point: Vector
     descent: NewtonStep | None = None
 
 
 class MinimaxModel(CurvedModel[Minimax]):
+    """A model that minimises the worst of the losses' quadratic expansions."""
+
     def __init__(self, context: Context, form: WorstOf) -> None:
         self.context = context
         self.form = form
@@ -230,6 +237,8 @@ class DualPoint(State, frozen=True):
 
 @stored
 class DualAscent(State, Estimates, frozen=True):
+    """The state of the model for masked sums."""
+
     point: Vector
     inner: NewtonStep | None = None  # at the point's q
     dual: DualPoint | None = None
@@ -240,6 +249,8 @@ class DualAscent(State, Estimates, frozen=True):
 
 
 class DualAscentModel(CurvedModel[DualAscent]):
+    """A model that alternates Newton steps in x with ascent in the sites' weights."""
+
     def __init__(self, context: Context, form: WorstOf) -> None:
         self.context = context
         self.form = form

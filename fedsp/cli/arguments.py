@@ -421,7 +421,7 @@ def _add_standing(command: Callable[..., argparse.ArgumentParser]) -> None:
 
 
 def refuse_flags(arguments: argparse.Namespace, names: Iterable[str], reason: str) -> None:
-    """For flags that this use of the command would otherwise ignore in silence."""
+    """Raise for flags that this use of the command would otherwise ignore in silence."""
     for name in names:
         value = getattr(arguments, name)
         is_off = value is False and name != "require_masks"  # whose False is a flag too

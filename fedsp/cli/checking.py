@@ -50,7 +50,10 @@ class Rehearsal(Policy):
 
 
 def words_that_leave(told: Profile, data: TableData[Any]) -> list[str]:
-    """`told` is the site's first profile."""
+    """Lines that list the names and categories which a site would send.
+
+    `told` is the site's first profile.
+    """
     names = ", ".join(map(repr, [*(feature.name for feature in told.features), told.target]))
     lines = ["These words will go to the server:", f"  the columns' names: {names}"]
     named = {feature.name: feature.levels for feature in told.features}

@@ -106,7 +106,9 @@ def announce(result: Result, out: Path | None, arguments: argparse.Namespace) ->
 
 @contextlib.contextmanager
 def stopping_quietly(arguments: argparse.Namespace) -> Iterator[None]:
-    """For a party that stays up: a signal is its usual end, and no error."""
+    """Treat a signal as success, for a party that stays up: a signal is its usual end, and no
+    error.
+    """
     try:
         yield
     except Stopped:

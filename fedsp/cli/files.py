@@ -71,7 +71,10 @@ def predict(arguments: Namespace) -> int:
 
 
 def _require_replaceable(path: Path, header: list[str]) -> None:
-    """Only predictions like these may be written over."""
+    """Raise unless the file is absent, empty, or holds predictions with this header.
+
+    Only predictions like these may be written over.
+    """
     if not path.is_file():
         return
     expected = spreadsheet([header]).encode()

@@ -108,7 +108,10 @@ class Ledger:
                 )
 
     def charge(self, key: str, cost: float, **first: Any) -> None:
-        """`first` has the fields of the run's entry, in case it is new."""
+        """Record a private step before its reply leaves.
+
+        `first` has the fields of the run's entry, in case it is new.
+        """
         with budget_lock(self._shared):
             if self._shared:
                 self._read()
@@ -148,7 +151,7 @@ def ledger_key(terms: Terms, run: str, index: int) -> str:
 
 
 class Guard:
-    """For one run of a job with `privacy`."""
+    """What adds the noise and charges the ledger for one run of a job with `privacy`."""
 
     def __init__(self, terms: Terms, run: str, index: int, ledger: Ledger) -> None:
         assert terms.privacy is not None

@@ -106,7 +106,7 @@ class Masker:
         return masked.view(WORD)
 
     def link_key(self, other: int) -> bytes:
-        """For what two neighbours send each other through the server."""
+        """The key for what two neighbours send each other through the server."""
         return HKDF(hashes.SHA256(), 32, None, b"fedsp link 1").derive(self._pair_secrets[other])
 
     def _stream(self, other: int, codec: Codec, task_id: int, digest: bytes) -> CipherContext:
@@ -136,6 +136,8 @@ class Masker:
 
 
 class RelayedPeers:
+    """Links to a site's neighbours, as sealed frames that the server passes on."""
+
     def __init__(self, session: "Session") -> None:
         self._session = session
         self._epoch = 0

@@ -47,7 +47,10 @@ if TYPE_CHECKING:
 
 
 class RoundedReply:
-    """Without masks it is one message. With them it is two, between which the grid is agreed."""
+    """A site's rounded reply to one task.
+
+    Without masks it is one message. With them it is two, between which the grid is agreed.
+    """
 
     def __init__(self, rounding: Rounding, channel: Channel, value: Any) -> None:
         self.rounding = rounding
@@ -204,7 +207,7 @@ _FAILURE_KINDS = {
 
 
 class Outbound:
-    """For one connection."""
+    """What authorises, performs and sends a site's replies, for one connection."""
 
     def __init__(self, setup: SiteSetup, send: Send) -> None:
         self._setup = setup

@@ -36,6 +36,8 @@ class _Epoch:
 
 
 class GrpcPeers(Peers):
+    """Links to a site's neighbours, with a gRPC stream for each."""
+
     def __init__(
         self,
         session: "Session",

@@ -46,6 +46,8 @@ class Approval(NamedTuple):
 
 @dataclass
 class Policy:
+    """A site's rules, with the budgets and records by which it enforces them."""
+
     rules: Rules = field(default_factory=Rules)
     records: Records = field(default_factory=Records)
     columns: tuple[str, ...] | None = None  # the only ones that a job may read
@@ -173,7 +175,7 @@ class Policy:
         return RowGuard(least, hides_in_totals(terms), memory)
 
     def require_rows(self, terms: Terms, data: SiteData[Any]) -> None:
-        """For data whose cells are not screened."""
+        """Raise unless there are enough rows, for data whose cells are not screened."""
         is_own_choice = self.pinned is not None and not self.is_signed
         if data.may_be_records and self.rules.min_rows is None and not is_own_choice:
             raise InputError(
@@ -211,6 +213,8 @@ def reader_keys(terms: Terms, own: Mapping[str, Any]) -> dict[str, Any]:
 
 @dataclass
 class SiteSetup:
+    """What a site brings to a run: its name, data, kit, folders and policy."""
+
     name: str
     source: Source
     kit: "Kit | None" = None
@@ -240,6 +244,8 @@ MOST_DOMINANCE = 1000
 
 
 class Permissions:
+    """The tasks that a site will perform in one run, and with which settings."""
+
     def __init__(self, terms: Terms, index: int, policy: Policy, held_out: int) -> None:
         self._terms = terms
         self._index = index

@@ -33,7 +33,10 @@ ROWS = "rows.sqlite"
 
 
 class Records(NamedTuple):
-    """With no `state`, all of it lasts as long as the process."""
+    """The folders in which a site keeps what outlasts its jobs.
+
+    With no `state`, all of it lasts as long as the process.
+    """
 
     state: Path | None = None
     shared_budgets: Path | None = None  # where other jobs' processes spend from them too
@@ -42,7 +45,9 @@ class Records(NamedTuple):
 
     @classmethod
     def of_user(cls, site: str, data: object) -> "Records":
-        """For a client with no --state, which must still know what its earlier jobs used."""
+        """Records in the user's state folder, for a client with no --state, which must still know
+        what its earlier jobs used.
+        """
         where = os.path.abspath(data) if isinstance(data, str) else ""
         name = hashlib.sha256(os.fsencode(f"{site}\0{where}")).hexdigest()[:16]
         return cls(rows_only=platformdirs.user_state_path("fedsp") / name)
@@ -61,7 +66,10 @@ class Records(NamedTuple):
         return path.exists() or (mark is not None and mark.exists())
 
     def folders_in(self, parent: Path) -> set[Path]:
-        """Those that are there, and those that were."""
+        """The folders of budgets in a site's state.
+
+        Those that are there, and those that were.
+        """
         places = filter(None, (parent, self._mark(parent)))
         return {parent / found.name for place in places for found in place.glob("*")}
 
@@ -92,6 +100,8 @@ _LINE_START = b'{"format":'
 
 
 class AuditLog:
+    """A file with a line of JSON for each message that leaves the site."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self._last_kind = ""
@@ -163,6 +173,8 @@ QUERIES_FILE = "queries.json"
 
 
 class QueryBudget:
+    """A site's cap on queries, with what has been spent of it."""
+
     def __init__(self, most: int, records: Records, named: Callable[[str], str] = as_flag) -> None:
         self.most = most
         self.spent = 0
@@ -177,7 +189,10 @@ class QueryBudget:
         return max(0, self.most - self.spent)
 
     def spend(self, queries: int, is_optional: bool = False) -> None:
-        """`is_optional` says that the reply is curvature, which the job could do without."""
+        """Charge some queries, or raise if they would pass the cap.
+
+        `is_optional` says that the reply is curvature, which the job could do without.
+        """
         with budget_lock(self._shared):
             if self._shared:
                 self._read()
@@ -213,7 +228,10 @@ MOST_SCORINGS = 2  # a run needs one, and another after its roster has changed
 
 
 class Scorings:
-    """With a file, the count outlasts the process."""
+    """How often a site has scored models on its held-out rows.
+
+    With a file, the count outlasts the process.
+    """
 
     def __init__(self, path: Path | None = None) -> None:
         self._path = path
@@ -225,7 +243,10 @@ class Scorings:
             raise InputError(f"{path} is damaged; submit the job again") from None
 
     def spend(self, task: str, request: str) -> None:
-        """A request that is made again, as in a replay, counts once."""
+        """Count one scoring, or raise if the run has had all that it may.
+
+        A request that is made again, as in a replay, counts once.
+        """
         if request in (known := self._requests.setdefault(task, [])):
             return
         if len(known) >= MOST_SCORINGS:

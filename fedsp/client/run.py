@@ -44,6 +44,8 @@ class KeptState(State, frozen=True):
 
 
 class States:
+    """A site's states at the positions that it can go back to."""
+
     def __init__(self, store: CheckpointStore, may_replay: bool) -> None:
         self.store = store
         self.current = None
@@ -203,7 +205,7 @@ class Run:
         return pb.Profile(**to_fields(self.work.data.profile))
 
     def _require_as_signed(self, schema: Schema, origin: Vector | None) -> None:
-        """The server must send the `start` and the `cost` that the analyst signed."""
+        """Raise unless the server has sent the `start` and the `cost` that the analyst signed."""
         if (job := self._signed) is None or self.terms.traits.server_adds:
             return
         space = job.space(schema)
@@ -218,7 +220,10 @@ class Run:
             raise ProtocolError("sent another start or cost than the analyst signed")
 
     def request_digest(self, request: Message, decoded: Sequence[Vector] = ()) -> bytes:
-        """Of all that decides a reply but the site's data. Masks cancel only if it is the same."""
+        """A digest of all that decides a reply but the site's data.
+
+        Masks cancel only if it is the same.
+        """
         task = request.frame.task
         before = self._terms_digest if task.HasField("summarise") else self._start_digest
         # A rounded vector travels as a change, so its words alone do not say what it is.
@@ -236,7 +241,10 @@ class Run:
         self.profile.fingerprint = hashlib.sha256(salt + digest).hexdigest()[:32]
 
     def _keep_fingerprint_here(self, state: Path | None) -> None:
-        """The server could test guesses against it, so the site compares it itself."""
+        """Compare the data's fingerprint with the site's own record, and withhold it.
+
+        The server could test guesses against it, so the site compares it itself.
+        """
         today = self.profile.fingerprint
         self.profile.ClearField("fingerprint")
         self.profile.lacks_record = self._welcome.finished and self.terms.problem.is_secretive

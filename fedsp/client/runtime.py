@@ -38,6 +38,8 @@ _CLOSING_SECONDS = 10.0  # for the server to take the last message and close
 
 
 class Listener(Protocol):
+    """What a stream reports to."""
+
     post: Callable[..., None]  # runs a function on the listener's thread
 
     def opened(self, send: Callable[[Sequence[bytes]], None]) -> None: ...
@@ -46,8 +48,10 @@ class Listener(Protocol):
 
 
 class LoopStream:
-    """On the background loop, which carries hundreds of streams cheaply. It needs no heartbeats, as
-    only `fedsp run` packs sites so, and on loopback."""
+    """A stream to the server on the background loop, which carries hundreds of streams cheaply.
+
+    It needs no heartbeats, as only `fedsp run` packs sites so, and on loopback.
+    """
 
     def __init__(self, to: Listener, server: Address, kit: "Kit | None", pause: float) -> None:
         self._outbox = Outbox()
@@ -88,7 +92,10 @@ class LoopStream:
 
 
 class BlockingStream:
-    """For a process with one site. The listener's thread reads, which saves a third of a round."""
+    """A stream to the server for a process with one site.
+
+    The listener's thread reads, which saves a third of a round.
+    """
 
     def __init__(
         self,
@@ -383,7 +390,10 @@ def run_client(
 
 
 def instance_in(state: Path) -> str:
-    """With it, a restarted client takes over from its own dead stream at once."""
+    """The random name that a state folder gives its client.
+
+    With it, a restarted client takes over from its own dead stream at once.
+    """
     if not (path := state / "instance").is_file():
         write_bytes(path, secrets.token_hex(8).encode())
     return path.read_bytes()[:64].decode(errors="replace")

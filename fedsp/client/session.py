@@ -36,6 +36,8 @@ log = logging.getLogger("fedsp")
 
 
 class Phase(enum.Enum):
+    """Where a site's connection stands in the protocol."""
+
     JOINING = "before its Welcome"
     WELCOMED = "before Start"
     REJOINED = "before a new Start"  # to a run that this site has been in

@@ -66,7 +66,10 @@ class Work:
         return self._site
 
     def site_for_result(self, schema: Schema) -> Site:
-        """A site that joins a finished run has had no Start."""
+        """The `Site` with which to work out its own figures.
+
+        A site that joins a finished run has had no Start.
+        """
         self.adopt(schema.screening)
         return self._site or self.start(pb.Start(weight=1.0), schema)
 

@@ -18,7 +18,9 @@ from fedsp.core.vectors import Matrix, Vector, is_finite, norm
 
 
 class Constraints:
-    """They bind x = (d, t), where t bounds the magnitudes that an l1 term needs.
+    """A space's sets and penalties, as constraints on a step d.
+
+    They bind x = (d, t), where t bounds the magnitudes that an l1 term needs.
 
     In the order of `values`: bounds on d; then |z + scale·d| ≤ scale·t, from above and from below;
     then the general rows, of which the last are Euclidean balls. Each holds where it is ≤ 0.
@@ -260,7 +262,8 @@ class _CentralPath:
     def _newton_system(
         self,
     ) -> Callable[[Vector, Vector | float], tuple[Vector, Vector, Vector, Vector]]:
-        """From the goal for s·y, and the balls' second-order terms, to the moves of x, s, y, w.
+        """The map from the goal for s·y, and the balls' second-order terms, to the moves of x, s,
+        y, w.
 
         Bounds and magnitudes are eliminated. General rows stay, which keeps the system accurate.
         """

@@ -23,7 +23,7 @@ _LIMB_UNITS = LEAST_UNIT * 2.0 ** (32 * np.arange(6))
 
 
 class OneWordSum:
-    """For float32: one word per number, in units of 2⁻³⁶."""
+    """Exact sums for float32: one word per number, in units of 2⁻³⁶."""
 
     words = 1
 
@@ -32,7 +32,7 @@ class OneWordSum:
 
     @staticmethod
     def integers(v: Vector | Vector32, terms: int) -> Words:
-        """Of one of so many terms, whose sum then cannot wrap around."""
+        """The integers of one of so many terms, whose sum then cannot wrap around."""
         _require_below(v, 2.0**26 / terms)
         return np.rint(v * 2.0**36).astype(INTEGER)
 
@@ -47,7 +47,7 @@ class OneWordSum:
 
 
 class PackedSum(OneWordSum):
-    """For words that already hold integers."""
+    """Exact sums for words that already hold integers."""
 
     @staticmethod
     def integers(v: Any, terms: int) -> Words:
@@ -55,7 +55,7 @@ class PackedSum(OneWordSum):
 
 
 class ThreeWordSum:
-    """For float64: three words per number, lowest first, in units of 2⁻⁹⁶.
+    """Exact sums for float64: three words per number, lowest first, in units of 2⁻⁹⁶.
 
     Words are added modulo 2⁶⁴. The sums of their upper halves then tell what must be carried.
     """
@@ -193,6 +193,8 @@ _LARGEST = 2.0**126
 
 
 class Piece(NamedTuple):
+    """A stretch of a vector's blocks, which is rounded at once."""
+
     numbers: slice
     blocks: slice
     words: slice
@@ -213,7 +215,10 @@ def peaks(v: Vector | Vector32) -> Vector:
 
 
 class Grid:
-    """For one of so many terms of a sum. The bounds are then those of the sum."""
+    """How blocks of numbers are rounded to small integers.
+
+    For one of so many terms of a sum. The bounds are then those of the sum.
+    """
 
     def __init__(self, bits: int, terms: int = 1) -> None:
         slack = terms if terms > 1 else 0  # each term's rounding may add 1 to the sum
@@ -226,7 +231,10 @@ class Grid:
         return -(-size // self.per_word)
 
     def bounds(self, peaks: Vector) -> Vector32:
-        """At least the peaks. With a word each they are powers of 2, so that scaling is exact."""
+        """The bound of each block.
+
+        At least the peaks. With a word each they are powers of 2, so that scaling is exact.
+        """
         if not peaks.max(initial=0) < _LARGEST:
             raise DivergenceError(f"a value is past {_LARGEST:.1e}, the range of rounded numbers")
         if self.per_word == 1:
@@ -244,7 +252,10 @@ class Grid:
     def encode(
         self, v: Any, bounds: Vector32, random: "np.random.Generator | None", factor: float = 1.0
     ) -> Words:
-        """Of factor·v. Rounding at random has no bias; without `random` it is to the nearest."""
+        """The words of factor·v.
+
+        Rounding at random has no bias; without `random` it is to the nearest.
+        """
         scales = np.zeros(bounds.size)
         np.divide(factor * self._levels, bounds, out=scales, where=bounds > 0, dtype=float)
         words = np.empty(self.words(v.size), INTEGER)
@@ -312,7 +323,7 @@ class Channel(NamedTuple):
         return np.concatenate([v[: self.start], v[v.size if self.stop is None else self.stop :]])
 
     def count(self, size: int) -> int:
-        """Of the rounded entries."""
+        """The number of the rounded entries."""
         return len(range(size)[self.start : self.stop])
 
     def joined(self, rounded: Any, spared: Any) -> Any:
@@ -324,7 +335,10 @@ POINT = Channel("point")
 
 
 class Channels(NamedTuple):
-    """Of a task's vectors and of its reply. None stands for one that is never rounded."""
+    """The channels of a task's vectors and of its reply.
+
+    None stands for one that is never rounded.
+    """
 
     vectors: Sequence[Channel | None]
     reply: Channel | None
@@ -332,7 +346,10 @@ class Channels(NamedTuple):
 
 @stored
 class References(State, frozen=True):
-    """At the server, a reply's reference is the weighted sum of the sites'."""
+    """What each channel last decoded, from which its next vector travels as a difference.
+
+    At the server, a reply's reference is the weighted sum of the sites'.
+    """
 
     names: tuple[str, ...] = ()
     vectors: tuple[Vector, ...] = ()
@@ -369,7 +386,10 @@ def split_peaks(first: Vector, count: int) -> list[Vector]:
 
 
 class Rounding:
-    """For one exchange. Only one that goes to all sites (`is_shared`) may move the references."""
+    """One end of the codec of `bits`.
+
+    For one exchange. Only one that goes to all sites (`is_shared`) may move the references.
+    """
 
     def __init__(
         self,
@@ -395,7 +415,7 @@ class Rounding:
 
     @property
     def references(self) -> References:
-        """As the exchange leaves them."""
+        """The references, as the exchange leaves them."""
         names = tuple(self._known)
         vectors = tuple(self._known.values())
         exchanges = self._exchanges + (self.reply is not None)  # so scoring changes no draw
@@ -435,7 +455,7 @@ class Rounding:
         return [decoded[k] if k in decoded else c.decode(w, size) for k, (w, size, c) in each]
 
     def keep_reply(self, value: Any) -> None:
-        """For one that travelled whole."""
+        """Keep a reply as the reference, for one that travelled whole."""
         if self.reply is not None:
             self._keep(self.reply, self.reply.rounded(value))
 

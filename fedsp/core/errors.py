@@ -18,7 +18,10 @@ class FedspError(Exception):
     def __init__(
         self, message: str, *, private: str | None = None, details: Iterable[str] = ()
     ) -> None:
-        """`private` is a value that the message quotes, and `details` its lines and counts."""
+        """Make the error.
+
+        `private` is a value that the message quotes, and `details` its lines and counts.
+        """
         super().__init__(message)
         self.private = private
         self.details = tuple(details)
@@ -49,7 +52,7 @@ class OracleError(FedspError):
 
 
 class UndefinedError(OracleError):
-    """It returned NaN or infinity."""
+    """The oracle is undefined at a point: it returned NaN or infinity."""
 
 
 class ResourceError(FedspError):
@@ -132,6 +135,8 @@ class InputErrors(InputError):
 
 
 class Faults(list[InputError]):
+    """The input errors found so far, to be raised as one."""
+
     @contextlib.contextmanager
     def noted(self) -> Iterator[None]:
         """An InputError ends the block, and is kept for later."""

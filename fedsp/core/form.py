@@ -107,6 +107,8 @@ class Likelihood(Struct, frozen=True, eq=False, kw_only=True):
 
 
 class Form(Struct, frozen=True, eq=False):
+    """What a problem's definition says about F, for a method that can use it."""
+
     is_custom: bool = False  # nothing is known: it may be costly, or have a wrong sign
     # Where F is (∇ₓf, −∇ᵧf), the blocks of y. Half of the Jacobian then gives the rest.
     maximised: tuple[str, ...] | None = None

@@ -31,6 +31,8 @@ E = TypeVar("E")
 
 
 class Finished(NamedTuple):
+    """What a generator returned."""
+
     value: Any
 
 
@@ -67,6 +69,8 @@ Shape = Literal["data", "players", "graph", "barycenter"]
 
 
 class ShapeTraits(NamedTuple):
+    """What a shape of federation implies: who talks to whom, and who owns which variables."""
+
     words: str
     split: str  # of the problems that it takes
     server_adds: bool = False  # so it may be a site, and masks can hide the terms of its sums
@@ -104,7 +108,10 @@ SHAPES: dict[Shape, ShapeTraits] = {
 
 
 def shape_of(split: str, has_graph: bool) -> Shape | None:
-    """None if the split cannot have a graph."""
+    """The shape of a job with this split, with or without a graph.
+
+    None if the split cannot have a graph.
+    """
     fitting = [shape for shape, traits in SHAPES.items() if traits.split == split]
     return next((s for s in fitting if SHAPES[s].is_peer_to_peer or not has_graph), None)
 
@@ -159,7 +166,7 @@ class Task(Struct, frozen=True):
 
     @property
     def vector_codec(self) -> Codec:
-        """Of the vectors that it takes."""
+        """The codec of the vectors that it takes."""
         return self.reply_codec
 
     def vector_codecs(self, count: int) -> list[Codec]:
@@ -175,7 +182,7 @@ class Task(Struct, frozen=True):
         return ()
 
     def vector_sizes(self, site: "Site") -> list[int] | None:
-        """Of the vectors that it takes, unless each is a point."""
+        """The sizes of the vectors that it takes, unless each is a point."""
         return None
 
     def queries(self, site: "Site", vectors: list[Vector]) -> int:
@@ -460,7 +467,10 @@ class Method(Struct, Generic[S], frozen=True, kw_only=True):
 
     @property
     def has_site_state(self) -> bool:
-        """Its own, or the references from which rounded vectors differ."""
+        """Whether sites keep state between rounds.
+
+        Its own, or the references from which rounded vectors differ.
+        """
         return self.sites_keep_state or self.rounding_bits is not None
 
     @property

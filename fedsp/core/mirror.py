@@ -20,6 +20,8 @@ from fedsp.core.vectors import Vector, norm
 
 
 class PowerNorm:
+    """The geometry of an l_a norm."""
+
     def __init__(self, block: Block, centre: Vector) -> None:
         self.block = block
         self.centre = centre

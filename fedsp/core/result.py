@@ -26,7 +26,9 @@ _APART = ("solution", "sites", "_model")
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Result:
-    """`solution` has one array per block. The other fields are those of result.json.
+    """The outcome of a run.
+
+    `solution` has one array per block. The other fields are those of result.json.
 
     After `fedsp.run`, `sites` has the result of each site that keeps something to itself.
     """

@@ -13,16 +13,22 @@ from fedsp.core.vectors import Matrix, Vector, is_finite, norm
 
 
 class ConvexSet(Struct, frozen=True, eq=False):
+    """A closed convex set, known by its Euclidean projection."""
+
     def project(self, v: Vector) -> Vector:
         raise NotImplementedError
 
 
 class Everywhere(ConvexSet, frozen=True):
+    """The whole space."""
+
     def project(self, v: Vector) -> Vector:
         return v
 
 
 class Box(ConvexSet, frozen=True):
+    """The points between lower and upper bounds."""
+
     lower: float | Vector
     upper: float | Vector
 
@@ -31,11 +37,15 @@ class Box(ConvexSet, frozen=True):
 
 
 class Simplex(ConvexSet, frozen=True):
+    """The points whose entries are at least 0 and add up to 1."""
+
     def project(self, v: Vector) -> Vector:
         return _onto_simplex(v, 1.0)
 
 
 class L1Ball(ConvexSet, frozen=True):
+    """The points whose absolute values add up to at most a radius."""
+
     radius: float
 
     def project(self, v: Vector) -> Vector:
@@ -46,6 +56,8 @@ class L1Ball(ConvexSet, frozen=True):
 
 
 class L2Ball(ConvexSet, frozen=True):
+    """The points within a Euclidean distance of 0."""
+
     radius: float
 
     def project(self, v: Vector) -> Vector:
@@ -63,7 +75,10 @@ class Projected(ConvexSet, frozen=True):
 
 
 class Intersection(ConvexSet, frozen=True):
-    """By Dykstra's method, which ends at once if one set's projection lies in the other."""
+    """The intersection of sets.
+
+    By Dykstra's method, which ends at once if one set's projection lies in the other.
+    """
 
     first: ConvexSet
     second: ConvexSet
@@ -122,7 +137,7 @@ _TOLERANCES = (1e-13, 1e-10, 1e-7)  # relative; rounding can make a thin set loo
 
 
 class EmptySetError(FedspError):
-    pass
+    """No point meets the constraints."""
 
 
 class Polyhedron(ConvexSet, frozen=True):
@@ -184,7 +199,7 @@ class Polyhedron(ConvexSet, frozen=True):
         return bool((self.lower > self.upper).any())
 
     def simplified(self) -> ConvexSet:
-        """With rows of one entry turned into bounds, which are far cheaper."""
+        """The same set, with rows of one entry turned into bounds, which are far cheaper."""
         lower = self.lower.copy()
         upper = self.upper.copy()
         is_single = np.count_nonzero(self.rows, axis=1) == 1
@@ -221,7 +236,10 @@ def simplex_above(least: float | Vector, size: int) -> Polyhedron:
 
 
 def as_polyhedron(region: ConvexSet, size: int) -> Polyhedron | None:
-    """None for a set that is curved, has too many faces, or is known only by its projection."""
+    """The set as bounds and linear constraints.
+
+    None for a set that is curved, has too many faces, or is known only by its projection.
+    """
     if isinstance(region, Everywhere):
         return bounded_by(-np.inf, np.inf, size)
     if isinstance(region, Box):

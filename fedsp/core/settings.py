@@ -28,6 +28,8 @@ _LONG_TEXT = (
 
 
 class Setting(Struct):
+    """A value from a job or a flag, with where it was written."""
+
     value: Any  # None, a scalar, a list of Settings or a dict of them
     where: str
 

@@ -20,12 +20,15 @@ C = TypeVar("C")
 
 
 def no_value(z: Vector) -> Vector:
-    """For a problem whose methods use only capabilities."""
+    """An oracle that refuses to give F, for a problem whose methods use only capabilities."""
     raise ProtocolError("asked for a value of F, which this problem does not have")
 
 
 class SiteOracle:
-    """`value` is Fᵢ. A capability is any object, and a task asks for it by its class."""
+    """A site's part of F, and the other things that it can do.
+
+    `value` is Fᵢ. A capability is any object, and a task asks for it by its class.
+    """
 
     def __init__(self, value: Oracle, *capabilities: object) -> None:
         self.value = value
@@ -235,7 +238,10 @@ class Site:
 
 
 def refuse_overflow(value: Vector) -> None:
-    """At a trial point, a huge value is as good as none."""
+    """Raise if an oracle's value is too large to work with.
+
+    At a trial point, a huge value is as good as none.
+    """
     if peak(value) >= _OVERFLOW:
         raise UndefinedError("its oracle overflowed")
 

@@ -25,6 +25,8 @@ from fedsp.core.vectors import Indices, Matrix, Vector, norm, peak
 
 
 class Block(Struct, frozen=True):
+    """A named part of the variables, with its set."""
+
     name: str
     size: int
     set: ConvexSet = Everywhere()
@@ -101,7 +103,10 @@ class Space:
         return self.project(np.zeros(self.size) if self.origin is None else self.origin)
 
     def evened(self, scale: Vector) -> Vector:
-        """A projection that ties entries together needs one scale for its block: the least."""
+        """The scales, with one value for each block whose projection needs that.
+
+        A projection that ties entries together needs one scale for its block: the least.
+        """
         evened = scale.copy()
         for block, part in self._bound:
             if not block.is_separable:
@@ -261,7 +266,10 @@ def backward_errors(
 
 
 def steps_of(space: Space, sizes: Vector, forces: Vector) -> Vector:
-    """With these, a row of F that is as large as its force moves its entry by its size."""
+    """The step for each entry.
+
+    With these, a row of F that is as large as its force moves its entry by its size.
+    """
     return _ratios(tied(space, sizes), tied(space, forces), 1.0)
 
 

@@ -77,7 +77,10 @@ class Layout:
             self.size = end
 
     def pack(self, **parts: ArrayLike) -> Vector:
-        """A part that is left out is zeros."""
+        """The parts as one vector.
+
+        A part that is left out is zeros.
+        """
         packed = np.zeros(self.size)
         for name, part in parts.items():
             packed[self._parts[name][0]] = np.ravel(part)

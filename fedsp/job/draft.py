@@ -321,7 +321,10 @@ def _line(setting: str, comment: str) -> str:
 
 
 def _yaml(value: Any) -> str:
-    """On one line. Users' text is quoted and escaped wherever YAML could make more of it."""
+    """A value as YAML, on one line.
+
+    Users' text is quoted and escaped wherever YAML could make more of it.
+    """
     if isinstance(value, dict):
         return "{" + ", ".join(f"{_yaml(k)}: {_yaml(v)}" for k, v in value.items()) + "}"
     if isinstance(value, list | tuple):

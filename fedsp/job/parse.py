@@ -78,7 +78,10 @@ def job_settings(source: JobSource, overrides: Iterable[str]) -> Setting:
 
 
 def load_job(source: JobSource, overrides: Iterable[str] = (), across_owners: bool = False) -> Job:
-    """`across_owners` is for sites with owners of their own, where masks are the default."""
+    """Read and validate a job.
+
+    `across_owners` is for sites with owners of their own, where masks are the default.
+    """
     arrays = None
     if isinstance(source, Mapping):  # a start may be long, and need not become settings
         arrays = source.get("start")
@@ -103,7 +106,10 @@ def can_be_masked(terms: Terms) -> bool:
 
 
 def job_from(root: Setting, folder: str | None, arrays: Any = None) -> Job:
-    """`folder` is where the files that it names lie. With None, it opens no file."""
+    """Validate a job's settings.
+
+    `folder` is where the files that it names lie. With None, it opens no file.
+    """
     entries = entries_of(
         root,
         "",

@@ -42,7 +42,10 @@ def located(plugin: str, folder: str | Path = "") -> str:
 
 
 def load(plugins: Iterable[str]) -> None:
-    """Each is `file.py`, or the name of an entry point. It runs once in a process."""
+    """Load some plug-ins.
+
+    Each is `file.py`, or the name of an entry point. It runs once in a process.
+    """
     for given in plugins:
         if (plugin := located(given)) not in _LOADED:
             _LOADED[plugin] = _registered_by(plugin, given)
@@ -51,7 +54,9 @@ def load(plugins: Iterable[str]) -> None:
 
 
 def load_only(plugins: Iterable[str]) -> None:
-    """For settings that are read again: a plug-in that they no longer name is withdrawn."""
+    """Load these plug-ins and no others, for settings that are read again: a plug-in that they no
+    longer name is withdrawn.
+    """
     named = list(map(located, plugins))
     load(named)
     for plugin in _LOADED.keys() - named:

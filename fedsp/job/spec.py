@@ -31,17 +31,23 @@ Seconds = Annotated[float, Meta(gt=0, le=10_000_000)]
 
 
 class Stop(Struct, frozen=True, kw_only=True):
+    """The job's `stop`."""
+
     tolerance: NonNegative = 1e-6
     max_rounds: Annotated[int, Meta(ge=1, le=10**12)] = 10_000
     patience: Annotated[int, Meta(ge=1, le=10**12)] | None = None  # validations without a gain
 
 
 class Timeouts(Struct, frozen=True, kw_only=True):
+    """The job's `timeouts`, in seconds."""
+
     join: Seconds = 300.0
     round: Seconds = 600.0
 
 
 class Checkpointing(Struct, frozen=True, kw_only=True):
+    """The job's `checkpoint`."""
+
     every_seconds: NonNegative = 30.0
 
 
@@ -146,6 +152,8 @@ PLAIN_TERMS = (
 
 
 class Job(Struct, frozen=True, kw_only=True):
+    """A validated job: its terms, and what only the server needs to know."""
+
     terms: Terms
     roster: tuple[str, ...]
     network: Graph | None

@@ -24,6 +24,8 @@ from fedsp.tables.schema import Feature
 
 
 class Start(Struct, frozen=True, eq=False):
+    """A job's `start`, as numbers by block or as the file that holds them."""
+
     where: str
     blocks: dict[str, Vector] = {}
     path: str | None = None  # read only by the server: a site that pins the job does not have it
@@ -63,7 +65,10 @@ class Start(Struct, frozen=True, eq=False):
         return hashed.hexdigest()
 
     def point(self, space: Space, names: Sequence[str], rest: float = 0.0) -> Vector:
-        """`names` has the user's name for each block. One that is left out gets `rest`."""
+        """The start as a point of the space.
+
+        `names` has the user's name for each block. One that is left out gets `rest`.
+        """
         z = np.full(space.size, rest)
         used = False
         for name, array in self.blocks.items():
@@ -113,7 +118,7 @@ def _columns(features: Sequence[Feature]) -> list[tuple[str, str]]:
 
 
 def parse_start(given: Any, where: str, folder: str) -> Start | None:
-    """From a setting, or from Python: a dictionary of arrays, a path or a `Result`."""
+    """Read a start from a setting, or from Python: a dictionary of arrays, a path or a `Result`."""
     if isinstance(given, Result):
         return Start(
             where, dict(given.solution), is_earlier_answer=True, features=_features(given._model)

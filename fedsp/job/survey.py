@@ -50,7 +50,7 @@ class Finding(Struct, frozen=True):
 
 
 def survey(sheets: Sequence[Sheet]) -> list[Finding]:
-    """In the order of the first file's columns."""
+    """What each column of the files is good for, in the order of the first file's columns."""
     found: dict[str, list[Finding]] = {}
     for sheet in sheets:
         seen = {""}
@@ -67,7 +67,10 @@ def survey(sheets: Sequence[Sheet]) -> list[Finding]:
 
 
 def with_codes_as_categories(found: Finding) -> Finding:
-    """For a feature. Categories are right for codes and for a short scale alike."""
+    """The finding, with a few whole numbers taken as categories.
+
+    For a feature. Categories are right for codes and for a short scale alike.
+    """
     count = len(found.values)
     most = FEW_CATEGORIES if _CODED.search(found.name) else _FEW_CODES
     if found.drop or found.gap_words is not None or found.recode or not 2 <= count <= most:

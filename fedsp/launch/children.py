@@ -73,6 +73,8 @@ class _Child:
 
 
 class Children:
+    """The client processes of one run, which are started again if they crash."""
+
     def __init__(self, abort: Callable[[FedspError], None], warn: Callable[[str], None]) -> None:
         self._abort = abort
         self._warn = warn

@@ -21,7 +21,10 @@ def make(path: str) -> Agent:
 def home(
     load: list[float], sun: list[float], battery: dict[str, float], car: dict[str, Any]
 ) -> Agent:
-    """It pays only for its battery's wear. What it pays for power comes from the prices."""
+    """A home with a battery, as an agent.
+
+    It pays only for its battery's wear. What it pays for power comes from the prices.
+    """
     hours = np.arange(len(load))
     solar, charge, discharge, stored, plug = (
         cp.Variable(hours.size, name=name, nonneg=True)
@@ -44,7 +47,10 @@ def home(
 
 
 def transformer(limit: float, tariff: list[float], feed_in: float) -> Agent:
-    """It buys from the grid and sells to it, up to its limit."""
+    """The community's link to the grid, as an agent.
+
+    It buys from the grid and sells to it, up to its limit.
+    """
     bought, sold = (cp.Variable(len(tariff), name=n, nonneg=True) for n in ("bought", "sold"))
     cost = np.array(tariff) @ bought - feed_in * cp.sum(sold)
     problem = cp.Problem(cp.Minimize(cost), [bought <= limit, sold <= limit])

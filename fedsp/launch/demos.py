@@ -35,7 +35,10 @@ def _robust_regression() -> Demo:
 
 
 def _hospitals() -> Demo:
-    """As real ones do, they differ in size, patients and base rate, and a little in slopes."""
+    """The job and the tables of four generated hospitals.
+
+    As real ones do, they differ in size, patients and base rate, and a little in slopes.
+    """
     random = np.random.default_rng(0)
     files = {}
     header = "age,blood_pressure,cholesterol,bmi,heart_rate,glucose,smoker,diabetes,condition,ill"

@@ -76,6 +76,8 @@ class MemoryNetwork:
 
 
 class MemoryLink:
+    """A link between the hub and a site in the same process."""
+
     certified: str | None = None
     host = ""
 
@@ -104,6 +106,8 @@ class MemoryLink:
 
 
 class MemoryPeers(Peers):
+    """Links between neighbours in the same process."""
+
     def __init__(self, network: MemoryNetwork, session: Session) -> None:
         self._network = network
         self._session = session

@@ -20,7 +20,10 @@ Input = str | Frame
 def sources_for(
     job: Job, data: Sequence[Input], oracle: Any, test: Sequence[Input] = ()
 ) -> list[Source]:
-    """`oracle` is one for all sites, or a list with one per site."""
+    """Each site's source of data.
+
+    `oracle` is one for all sites, or a list with one per site.
+    """
     sites = job.terms.sites
     cache = dict[Any, Any]()
     require_inputs(job, [*data, *test] if data else (), oracle)
@@ -62,7 +65,10 @@ def namesakes(job: Job, paths: Sequence[object]) -> list[str | None]:
 
 
 def _in_sites_order(job: Job, given: Sequence[Input]) -> Sequence[Input]:
-    """A file that is named after a site goes to it. The others keep their order."""
+    """The files in the order of the roster.
+
+    A file that is named after a site goes to it. The others keep their order.
+    """
     names = namesakes(job, given)
     if len(given) != len(job.roster) or any(name and names.count(name) > 1 for name in names):
         return given

@@ -27,6 +27,8 @@ def by_class(names: list[str], classes: Sequence[str]) -> list[str]:
 
 
 class Design(Struct, frozen=True):
+    """How a table's rows become a linear model's columns, and its coefficients their units."""
+
     schema: Schema
     options: DataOptions
     family: Family
@@ -35,7 +37,7 @@ class Design(Struct, frozen=True):
 
     @property
     def classes(self) -> tuple[str, ...]:
-        """Those that have coefficients of their own."""
+        """The classes that have coefficients of their own."""
         return self.schema.labels if self.schema.has_classes else ()
 
     @property
@@ -56,7 +58,10 @@ class Design(Struct, frozen=True):
 
     @property
     def references(self) -> Indices:
-        """Each text column's first indicator. Without an intercept, one column keeps it."""
+        """The places of the indicators that are left out.
+
+        Each text column's first indicator. Without an intercept, one column keeps it.
+        """
         features = self.schema.features if self.has_references else ()
         starts = np.cumsum([0, *(len(feature.levels) or 1 for feature in features)])
         firsts = [start for start, f in zip(starts, features, strict=False) if f.levels]
@@ -82,7 +87,8 @@ class Design(Struct, frozen=True):
         return EncodedRows(features, targets, self.has_intercept, outputs, groups)
 
     def coefficients(self, x: Matrix) -> Matrix:
-        """From the variables as solved, along the last axis, to the data's own units.
+        """Map coefficients from the variables as solved, along the last axis, to the data's own
+        units.
 
         The map is linear. Rows are columns of data, and then the intercept.
         """
@@ -109,11 +115,16 @@ class Design(Struct, frozen=True):
 
 
 def largest_square(schema: Schema, intercept: bool) -> float:
-    """A number is in [0, 1], and a text column sets at most one indicator."""
+    """The greatest squared length of a row of declared columns.
+
+    A number is in [0, 1], and a text column sets at most one indicator.
+    """
     return float(len(schema.features) + intercept)
 
 
 class Bounded(BoundedRows):
+    """A site's rows as the private tasks see them."""
+
     def __init__(self, family: Family, rows: EncodedRows, schema: Schema) -> None:
         ones = np.ones((rows.count, int(rows.has_intercept)))
         self.features = np.clip(np.column_stack([rows.features, ones]), 0, 1)

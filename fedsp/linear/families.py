@@ -90,7 +90,10 @@ Predictions = dict[str, NDArray[Any]]
 
 
 class Family(ABC):
-    """A score is a row's linear predictor: one number, or with many classes one for each."""
+    """A loss of a linear model, with its derivatives, predictions and metrics.
+
+    A score is a row's linear predictor: one number, or with many classes one for each.
+    """
 
     link: str  # its name in model.json
     target: TargetKind = "number"
@@ -106,7 +109,7 @@ class Family(ABC):
 
     @abstractmethod
     def hessian(self, scores: Vector, rows: EncodedRows) -> Matrix:
-        """Of the sum of the losses, in the coefficients."""
+        """The Hessian of the sum of the losses, in the coefficients."""
 
     @abstractmethod
     def predictions(self, scores: Vector, labels: Sequence[str]) -> Predictions:
@@ -179,7 +182,10 @@ class Squared(Family):
 
 
 class Classifier(Family):
-    """Its tallies are 1 for a row whose class it predicts, and else 0."""
+    """A family whose target is a class.
+
+    Its tallies are 1 for a row whose class it predicts, and else 0.
+    """
 
     target: TargetKind = "two classes"
     largest_curvature = 0.25
@@ -220,7 +226,7 @@ class Logistic(Classifier):
 
 
 class Ranking(Logistic):
-    """For the problem `auc`, whose scores only order the rows."""
+    """The family for the problem `auc`, whose scores only order the rows."""
 
     link = "rank"
     terms = Squared.terms
@@ -265,7 +271,7 @@ class Softmax(Classifier):
         return {"prediction": guesses} | {f"probability_{label}": each for label, each in chances}
 
     def calibration(self, scores: Vector, rows: EncodedRows) -> tuple[Vector, Vector, Vector]:
-        """Of the class that it predicts."""
+        """The calibration of the class that it predicts."""
         chances = np.exp(_log_chances(scores).max(axis=1))
         return np.sinh(self.ranks(scores).max(axis=1)), chances, self.tallies(scores, rows)
 
@@ -372,7 +378,10 @@ class Cox(Family):
 
 
 class _RiskSets:
-    """There is one for each event. The l-th of d tied events sees l/d less of the tied rows."""
+    """The sets of rows that are at risk at each event.
+
+    There is one for each event. The l-th of d tied events sees l/d less of the tied rows.
+    """
 
     def __init__(self, scores: Vector, rows: EncodedRows) -> None:
         assert rows.events is not None
@@ -393,7 +402,7 @@ class _RiskSets:
         return at_risk[self._when] - self._gone * tied[self._when]
 
     def means(self, features: Matrix) -> Matrix:
-        """Of the features in each set, weighted by risk."""
+        """The means of the features in each set, weighted by risk."""
         sums = [self._summed(self._risks * column) for column in features.T]
         return (np.reshape(sums, (features.shape[1], self.totals.size)) / self.totals).T
 

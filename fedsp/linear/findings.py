@@ -52,6 +52,8 @@ _REFERENCE = "A row with 0 and no standard error is the reference for the others
 
 
 class TableReporter(Reporter[P]):
+    """The stages, files and report of a linear model."""
+
     def stages(self, run: StageInput) -> list[Exchanges[StageOutput]]:
         return [evaluation(run, self.problem.family)] if run.schema.held_out else []
 
@@ -103,7 +105,10 @@ class TableReporter(Reporter[P]):
 
 
 def verdicts(evaluation: Evaluation, fairness: float, part: str) -> list[str]:
-    """`part` is what the worst is taken over: "site" or "group"."""
+    """The sentences that open a report: how good the model is, and for whom.
+
+    `part` is what the worst is taken over: "site" or "group".
+    """
     answer = evaluation["answer"]
     lead = []
     if overall := answer["all"]:
@@ -274,7 +279,10 @@ def coefficient_table(
 
 
 def interval(estimate: float, error: float, freedom: float | None) -> dict[str, float | None]:
-    """By Student's t, or with no `freedom` the normal. An error of 0 stands for none."""
+    """An estimate's standard error, 95% interval and p-value.
+
+    By Student's t, or with no `freedom` the normal. An error of 0 stands for none.
+    """
     from scipy import special
 
     keys = ("standard_error", "low", "high", "p_value")

@@ -36,7 +36,10 @@ _NEWTON_SIZE = 1500  # with more coefficients, a Hessian costs more than it save
 
 
 def ridge_fit(family: Family, rows: EncodedRows, form: WorstOf) -> Vector:
-    """Where the classes are separated and `l2` is 0, it stops once the loss is all but 0."""
+    """The penalised fit to a site's own rows.
+
+    Where the classes are separated and `l2` is 0, it stops once the loss is all but 0.
+    """
 
     l2 = form.penalties
 
@@ -81,6 +84,8 @@ def metrics_of(family: Family, sums: Vector, auc: float | None) -> Metrics:
 
 
 class HeldOut(Struct, eq=False):
+    """A site's held-out rows, with the fitted ones from which it makes its own rival."""
+
     family: Family
     fitted: EncodedRows
     rows: EncodedRows
@@ -89,7 +94,9 @@ class HeldOut(Struct, eq=False):
     _alone: Vector | None = None
 
     def scores(self, site: Site, points: list[Vector]) -> list[Vector]:
-        """Under the answer; and given the pooled fit too, under that and the site's own."""
+        """The rows' scores under the answer; and given the pooled fit too, under that and the
+        site's own.
+        """
         models = [point[: self.rows.size] for point in points]
         if len(models) > 1 and (form := site.form.worst_of):
             if self._alone is None and self.rows.count:
@@ -255,7 +262,10 @@ def evaluation(
 
 
 def _pooled_fit(run: StageInput) -> Exchanges[Vector]:
-    """With q held at the shares of the rows, every fairness gives the pooled mean loss."""
+    """The fit that weighs all rows alike.
+
+    With q held at the shares of the rows, every fairness gives the pooled mean loss.
+    """
     form = run.context.form
     (x, q) = run.context.space.blocks
     assert form.worst_of is not None

@@ -111,7 +111,10 @@ FORMAT = 4
 
 
 class FittedModel(Struct, frozen=True, kw_only=True, omit_defaults=True):
-    """With softmax, each coefficient and the intercept is a list with a number per class."""
+    """A linear model in the data's own units, as model.json holds it.
+
+    With softmax, each coefficient and the intercept is a list with a number per class.
+    """
 
     format: int
     converged: bool
@@ -137,7 +140,7 @@ class FittedModel(Struct, frozen=True, kw_only=True, omit_defaults=True):
 
     @property
     def classes(self) -> tuple[str, ...]:
-        """Those that have coefficients of their own."""
+        """The classes that have coefficients of their own."""
         return self.labels if self.family.target == "classes" else ()
 
     @property
@@ -224,7 +227,7 @@ def predictions(
 
 
 def _new_rows(model: FittedModel, path: str | Frame, options: DataOptions, force: bool) -> Table:
-    """With the model's features. The file need not have the target."""
+    """Read rows to be scored, with the model's features. The file need not have the target."""
     if options.columns:
         unused = {name_key(name) for name in options.drop}
         used = {n: c for n, c in options.columns.items() if name_key(n) not in unused}

@@ -68,7 +68,10 @@ class Tabular(Problem, frozen=True):
         return FormulaParts.of(options)
 
     def takes_start(self, schema: Schema) -> bool:
-        """Under a curved loss, a point far out gives weight to only the few rows beyond it."""
+        """Whether a job's `start` is safe to use.
+
+        Under a curved loss, a point far out gives weight to only the few rows beyond it.
+        """
         return schema.min_rows == 1 or self.design(schema, DataOptions()).family.has_dispersion
 
     def summaries(self, options: DataOptions) -> int:
@@ -96,6 +99,9 @@ class Tabular(Problem, frozen=True):
         return schema
 
     def target_spread(self, schema: Schema) -> float | None:
-        """If it is known. On standardised features, coefficients are about this large."""
+        """The target's standard deviation, if it is known.
+
+        On standardised features, coefficients are about this large.
+        """
         is_known = self.family.has_dispersion and len(schema.arrays) > 1
         return float(schema.arrays[1][-1]) if is_known else None

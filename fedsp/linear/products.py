@@ -17,11 +17,15 @@ from fedsp.tables.schema import Feature
 
 
 class Product(Struct, frozen=True):
+    """One of a model's columns: a product of the table's encoded ones."""
+
     name: str
     factors: tuple[int, ...]  # places among the features, once text is a column per category
 
 
 class ModelColumns(Struct, frozen=True):
+    """The columns that a formula gives a model."""
+
     products: tuple[Product, ...]
     offsets: tuple[int, ...]
     event: int | None

@@ -31,6 +31,8 @@ from fedsp.tables.schema import Profile, Schema
 
 
 class StationaryReporter(TableReporter["RobustRegression"]):
+    """A report that claims only a stationary point."""
+
     meaning = (
         "It is a stationary point of the pooled problem. That is no proof of a saddle point,"
         " because the problem need not be concave in y."
@@ -38,6 +40,8 @@ class StationaryReporter(TableReporter["RobustRegression"]):
 
 
 class RobustRegression(Tabular, frozen=True):
+    """Regression that is robust to one shift of all rows."""
+
     site_data = TableData
     reporter_class = StationaryReporter
     radius_x: Positive | None = None
@@ -103,6 +107,8 @@ class RobustRegression(Tabular, frozen=True):
 
 
 class RobustLeastSquares(Tabular, frozen=True):
+    """Least squares against perturbed targets."""
+
     site_data = TableData
     reporter_class = TableReporter
     answers_by_row = True
@@ -143,6 +149,8 @@ class RobustLeastSquares(Tabular, frozen=True):
 
 
 class AUC(Tabular, frozen=True):
+    """AUC maximisation with the square loss."""
+
     site_data = TableData
     reporter_class = TableReporter
     l2: NonNegative = 1e-3

@@ -52,7 +52,9 @@ class EncodedRows(Struct, frozen=True, eq=False, dict=True):
         return scores if self.offsets is None else (scores.T + self.offsets).T
 
     def gradient(self, slopes: Vector) -> Vector:
-        """In the coefficients, of a sum whose terms have these slopes in the scores."""
+        """The gradient in the coefficients, of a sum whose terms have these slopes in
+        the scores.
+        """
         gradient = self._transposed @ slopes
         return np.append(gradient, slopes.sum(axis=0)) if self.has_intercept else gradient.ravel()
 
@@ -87,7 +89,7 @@ class EncodedRows(Struct, frozen=True, eq=False, dict=True):
         return self.gram(weights).dot
 
     def mean_squares(self) -> Vector:
-        """Of each feature, and then of the intercept's column of ones."""
+        """The mean square of each feature, and then of the intercept's column of ones."""
         a = self.features
         squares = np.einsum("ij,ij->j", a, a) if isinstance(a, np.ndarray) else (a * a).sum(axis=0)
         return np.append(squares / self.count, np.ones(int(self.has_intercept)))

@@ -54,7 +54,9 @@ _ROWS_PER_COLUMN = 3  # at least
 
 
 def signal_of(table: Table, has_classes: bool) -> Signal:
-    """From a plain least-squares fit to the site's own rows."""
+    """How well the features explain the target, from a plain least-squares fit to the site's own
+    rows.
+    """
     table = table.take(slice(None, None, max(1, math.ceil(table.count / _MOST_ROWS))))
     width = sum(len(column.levels) or 1 for column in table.columns)
     if not 0 < width <= min(_MOST_COLUMNS, table.count / _ROWS_PER_COLUMN):
@@ -89,6 +91,8 @@ P = TypeVar("P", bound=Tabular)
 
 
 class TableData(SiteData[P]):
+    """A site's table: the rows that it fits, and those that it holds out."""
+
     def load(self, source: Source) -> Profile:
         self.oddities: dict[str, Oddities] = {}  # of declared columns
         self.screening = ""  # the one that it has adopted
@@ -104,7 +108,7 @@ class TableData(SiteData[P]):
         return self.current_profile()
 
     def current_profile(self) -> Profile:
-        """Of the rows as they are now, with all their words."""
+        """The profile of the rows as they are now, with all their words."""
         table = self.fitted
         profile = Profile(weight=table.count, rows=table.count)
         if not self.options.columns:
@@ -184,7 +188,10 @@ class TableData(SiteData[P]):
 
     @cached_property
     def _screen(self) -> Screen:
-        """It keeps the rows as they were read, whichever screening is adopted later."""
+        """The site's half of dealing with small cells.
+
+        It keeps the rows as they were read, whichever screening is adopted later.
+        """
         fitted = self.fitted
         held_out = self.held_out or fitted.take(np.empty(0, int))
         rows = SiteRows(fitted, held_out, self.inputs_of(fitted), self.has_classes)

@@ -37,6 +37,8 @@ _USUAL_L2 = 0.01
 
 
 class WorstSiteReporter(TableReporter["WorstSite"]):
+    """The report of `worst-site`, with each site's loss and weight."""
+
     def outcome(self, run: StageInput) -> StageOutput:
         form = run.context.form.worst_of
         if run.losses is None or form is None or run.context.privacy:
@@ -53,6 +55,8 @@ class WorstSiteReporter(TableReporter["WorstSite"]):
 
 
 class WorstSite(Tabular, frozen=True):
+    """One model that is fair to the worst-served site, or group."""
+
     site_data = TableData
     reporter_class = WorstSiteReporter
     is_linear_in_a_block = True
@@ -88,14 +92,20 @@ class WorstSite(Tabular, frozen=True):
         return self.group is None and self.fairness > 0
 
     def for_data(self, options: DataOptions, is_private: bool) -> Problem:
-        """Under `privacy` the penalty also keeps the noise from carrying the intercept off."""
+        """The problem with its penalty filled in for `privacy`.
+
+        Under `privacy` the penalty also keeps the noise from carrying the intercept off.
+        """
         super().for_data(options, is_private)
         return replace(self, l2=_USUAL_L2) if is_private and self.l2 is None else self
 
     def crossed_columns(
         self, features: Sequence[Feature], options: DataOptions
     ) -> tuple[tuple[int, ...], ...]:
-        """With fairness, all weight may fall on one group."""
+        """Each column with the group.
+
+        With fairness, all weight may fall on one group.
+        """
         group = len(features) + 1
         return tuple((k, group) for k in range(group)) if self.group and self.fairness else ()
 

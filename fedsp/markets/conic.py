@@ -23,7 +23,7 @@ Boundary = Callable[[Matrix], tuple[Vector, Matrix, Matrix]]
 
 
 class Cones(NamedTuple):
-    """In Clarabel's order."""
+    """The cones of a conic program, in Clarabel's order."""
 
     zero: int
     nonnegative: int
@@ -264,6 +264,8 @@ class _Scaled(NamedTuple):
 
 
 class ConicPlanner(Planner):
+    """A conic program that answers prices with plans."""
+
     def __init__(
         self,
         program: Program,

@@ -32,12 +32,16 @@ from fedsp.tables.schema import Profile
 
 
 class Firm(Struct, frozen=True, kw_only=True):
+    """A Cournot firm's costs and capacity."""
+
     cost: NonNegative
     capacity: NonNegative | None = None
     quadratic_cost: NonNegative = 0.0
 
 
 class FirmData(PlayerData["Cournot"]):
+    """A firm at its site."""
+
     def load(self, source: Source) -> Profile:
         keys = Firm.__struct_fields__
         firms = source.read(lambda path: firms_by_row(open_file(path, self.options), keys))
@@ -84,6 +88,8 @@ class FirmData(PlayerData["Cournot"]):
 
 
 class CournotReporter(GameReporter["Cournot"]):
+    """The report of a Cournot game."""
+
     meaning = "The quantities are a Nash equilibrium."
 
     def findings(self, run: ReportInput) -> Findings:
@@ -100,6 +106,8 @@ class CournotReporter(GameReporter["Cournot"]):
 
 
 class Cournot(Game, frozen=True):
+    """Firms that choose quantities, and sell at one price."""
+
     site_data = FirmData
     reporter_class = CournotReporter
     names_blocks_after_sites = True

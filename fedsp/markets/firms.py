@@ -25,6 +25,8 @@ from fedsp.tables.sheet import Sheet, leave_out_extra_rows
 
 
 class Firm(ABC):
+    """A firm of a market: what it supplies at given prices."""
+
     def __init__(self, slopes: Vector, description: str, numbers: tuple[Vector, ...]) -> None:
         self.slopes = slopes
         self.description = description
@@ -52,7 +54,10 @@ class Firm(ABC):
 
 
 class PlannedFirm(Firm):
-    """Its planner's one resource is the quantity that it sells."""
+    """A firm whose model is an agent's planner.
+
+    Its planner's one resource is the quantity that it sells.
+    """
 
     def __init__(
         self, planner: Planner, slopes: Vector, description: str, numbers: tuple[Vector, ...]
@@ -165,6 +170,8 @@ _ROUNDING = 1e-12
 
 
 class Plant(Struct, frozen=True, kw_only=True):
+    """A firm's costs, capacities and ramps, as its file gives them."""
+
     cost: Finite | tuple[Finite, ...]
     quadratic_cost: NonNegative | tuple[NonNegative | None, ...] | None = None
     capacity: NonNegative | tuple[NonNegative | None, ...] | None = None
@@ -174,7 +181,10 @@ class Plant(Struct, frozen=True, kw_only=True):
 
 
 def read_plants(path: str | Frame, options: DataOptions, is_for_many: bool) -> list[Setting]:
-    """A table has a row per firm if it serves many sites, and otherwise a row per period."""
+    """Read the firms of a file.
+
+    A table has a row per firm if it serves many sites, and otherwise a row per period.
+    """
     found = open_file(path, options)
     if isinstance(found, Setting) or is_for_many:
         return firms_by_row(found, Plant.__struct_fields__)
@@ -262,7 +272,10 @@ def _has_schedule(plant: Plant, lower: Vector, upper: Vector) -> bool:
 def _planner(
     rows: Any, costs: Vector, quadratic_costs: Vector, lower: Vector, upper: Vector, limits: Vector
 ) -> Planner:
-    """Its variables are the schedule as a use, and then a copy that bears the costs."""
+    """A firm as a conic program.
+
+    Its variables are the schedule as a use, and then a copy that bears the costs.
+    """
     from scipy import sparse
 
     from fedsp.markets.conic import Cones, ConicPlanner, Program
@@ -283,7 +296,9 @@ def _planner(
 
 
 class _DenseFirm(Firm):
-    """For few periods, where an active-set method is quicker than Clarabel, and exact."""
+    """A firm that solves its own quadratic program, for few periods, where an active-set method is
+    quicker than Clarabel, and exact.
+    """
 
     def __init__(
         self, region: Polyhedron, slopes: Vector, description: str, numbers: tuple[Vector, ...]

@@ -51,6 +51,8 @@ _COLUMNS = {
 
 
 class FirmData(SiteData["Market"]):
+    """A firm of a market, at its site."""
+
     has_own_result = True
 
     def load(self, source: Source) -> Profile:
@@ -103,6 +105,8 @@ class FirmData(SiteData["Market"]):
 
 
 class MarketReporter(Reporter["Market"]):
+    """The report of a market: its prices, and at a site its schedule."""
+
     meaning = "The schedules are a Nash equilibrium."
 
     def solution(self, schema: Schema, blocks: Arrays, q: Vector | None) -> Arrays:
@@ -163,6 +167,8 @@ class MarketReporter(Reporter["Market"]):
 
 
 class Market(Problem, frozen=True, kw_only=True):
+    """Firms that choose schedules over many periods, and sell at each period's price."""
+
     site_data = FirmData
     reporter_class = MarketReporter
     is_secretive = True
@@ -210,7 +216,10 @@ class Market(Problem, frozen=True, kw_only=True):
         return Form(maximised=(), is_well_conditioned=True)
 
     def opening(self, context: Context) -> Exchanges[None]:
-        """At prices below every cost each firm makes its least, in all periods at once."""
+        """Raise if the firms cannot meet the market's limits at any price.
+
+        At prices below every cost each firm makes its least, in all periods at once.
+        """
         price, slope, limit = self.series()
         if not context.masked and context.sites > 1:
             yield Remark("without secure_aggregation, the server sees each firm's schedule", True)

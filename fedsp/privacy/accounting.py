@@ -80,13 +80,18 @@ def with_noise(value: Vector, sensitivity: float, multiplier: float) -> Vector:
 
 
 class Release(Struct, frozen=True, eq=False):
+    """An exact statistic, with how far one row can move it."""
+
     value: Vector
     sensitivity: float  # the farthest that replacing one row can move the value
     cost: float  # in steps of the plan
 
 
 class PrivateTask(Task, frozen=True):
-    """Only `releases` may read the rows. `reply` gets its values with the noise added."""
+    """A task whose reply gets noise.
+
+    Only `releases` may read the rows. `reply` gets its values with the noise added.
+    """
 
     discloses = "sums over its rows, with the noise of the job's `privacy`"
     summed = "plainly"

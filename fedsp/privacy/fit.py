@@ -46,6 +46,8 @@ _SHRUNK = (
 
 @stored
 class Whitened(State, frozen=True):
+    """The server's state in a private fit."""
+
     whitening: Matrix
     typical: float  # the length of a whitened row
     counts: Vector  # of rows, by site or, with noise, by group
@@ -61,6 +63,8 @@ class Whitened(State, frozen=True):
 
 
 class PrivateFit(Method[Whitened], frozen=True):
+    """The default method for a table under `privacy`."""
+
     trains = True
 
     @classmethod

@@ -26,7 +26,9 @@ _DRAWS = 500
 
 
 class Chances(NamedTuple):
-    """Of rows whose scores are Gaussian, with the moments that the Gram matrix gives them."""
+    """The predicted chances of rows whose scores are Gaussian, with the moments that the Gram
+    matrix gives them.
+    """
 
     curvatures: Vector  # p(1 − p) of the class for which its mean is largest
     largest_slopes: Vector
@@ -65,7 +67,10 @@ def largest_slopes(chances: Matrix) -> Matrix:
 
 
 def radius_for(sampling_error: float, noise: float, least: float) -> float:
-    """As wide as costs little. Both errors are of the mean gradient, the noise at radius 1."""
+    """The radius to which rows' gradients are clipped.
+
+    As wide as costs little. Both errors are of the mean gradient, the noise at radius 1.
+    """
     return min(max(_NOISE_OVER_SAMPLING * sampling_error / noise, least), _LARGEST_RADIUS)
 
 
@@ -191,7 +196,9 @@ class PrivateGradient(PrivateTask, frozen=True):
 
 
 class PrivateWeightedGradient(PrivateGradient, frozen=True):
-    """For classes. Each row is scaled as if it had the label that makes its gradient longest.
+    """A private gradient for classes.
+
+    Each row is scaled as if it had the label that makes its gradient longest.
 
     Clipping cuts the rows with surprising labels most, and so biases the fit. These weights depend
     on the features alone, so the gradient's expectation is still 0 at the true model.

@@ -25,6 +25,8 @@ from fedsp.tables.schema import Profile, Schema
 
 
 class Histogram(SiteData["Barycenter"]):
+    """A site's histogram."""
+
     def load(self, source: Source) -> Profile:
         array, self.may_be_records = source.read(lambda path: open_array(path, self.options))
         sharing = source.shard[1]
@@ -53,6 +55,8 @@ class Histogram(SiteData["Barycenter"]):
 
 
 class BarycenterReporter(Reporter["Barycenter"]):
+    """The report of a barycenter, with its picture."""
+
     def files(self, run: ReportInput) -> dict[str, bytes]:
         masses = run.result.solution["x"].reshape(run.schema.shape)
         return {"solution.png": _picture(masses)} if masses.ndim <= 2 else {}
@@ -71,6 +75,8 @@ class BarycenterReporter(Reporter["Barycenter"]):
 
 
 class Barycenter(Problem, frozen=True):
+    """The distribution with the least mean transport cost to the sites' own."""
+
     site_data = Histogram
     reporter_class = BarycenterReporter
     cost: str | None = None  # a file at the server, which sends the matrix and never the path

@@ -151,7 +151,10 @@ def digest(*parts: Matrix | str) -> bytes:
 
 
 def mean_of_terms(on: Callable[[Indices | None], SiteOracle], terms: int) -> SiteOracle:
-    """`on` gives the oracle of the mean of the chosen terms, or with None of all."""
+    """An oracle that is the mean of terms which can be sampled.
+
+    `on` gives the oracle of the mean of the chosen terms, or with None of all.
+    """
     return on(None).extended(FiniteSum(terms, lambda z, chosen: on(chosen).value(z)))
 
 
@@ -247,7 +250,10 @@ class SiteData(Generic[P]):
 
 
 def too_few_rows(least: int, fault: str, remedy: str) -> InputError:
-    """The server is told of the rule, and not of what broke it."""
+    """The error for a job that breaks a site's `min_rows`.
+
+    The server is told of the rule, and not of what broke it.
+    """
     message = f"this site's min_rows of {least} is not met: {fault}; {remedy}"
     return InputError(message, private=fault)
 
@@ -352,11 +358,17 @@ class Problem(Struct, frozen=True, kw_only=True):
         return settings
 
     def for_roster(self, roster: tuple[str, ...]) -> "Problem":
-        """Without the sites' names, which sites are not told. It may raise ValueError."""
+        """The problem without the sites' names, which sites are not told.
+
+        It may raise ValueError.
+        """
         return self
 
     def for_data(self, options: DataOptions, is_private: bool) -> "Problem":
-        """With what follows from the job's `data` filled in. It may raise ValueError."""
+        """The problem with what follows from the job's `data` filled in.
+
+        It may raise ValueError.
+        """
         for key in ("formula", "filter", "event", "reference"):
             if getattr(options, key):
                 raise ValueError(f"data.{key} is only for the problem regression; remove it")

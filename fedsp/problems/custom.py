@@ -60,6 +60,8 @@ def _box(bounds: tuple[Bound, Bound], size: int) -> Box:
 
 
 class LinearSpec(Struct, frozen=True, kw_only=True):
+    """A linear set, as a job writes it."""
+
     A: MatrixSpec = ()
     b: tuple[Finite, ...] = ()
     A_eq: MatrixSpec = ()
@@ -84,6 +86,8 @@ class LinearSpec(Struct, frozen=True, kw_only=True):
 
 
 class SetSpec(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """A block's set, as a job writes it."""
+
     box: tuple[Bound, Bound] | None = None
     l1_ball: Positive | None = None
     l2_ball: Positive | None = None
@@ -102,6 +106,8 @@ class SetSpec(Struct, frozen=True, kw_only=True, omit_defaults=True):
 
 
 class BlockSpec(Struct, frozen=True, kw_only=True, dict=True):
+    """A block of variables, as a job writes it."""
+
     size: Annotated[int, Meta(ge=1, le=limits.DIMENSION)]
     set: Literal["simplex"] | SetSpec | None = None
     l1: NonNegative = 0.0
@@ -277,6 +283,8 @@ def _import(location: str) -> Any:
 
 
 class OracleData(PlayerData["Custom"]):
+    """A user's own oracle at its site."""
+
     def load(self, source: Source) -> Profile:
         specs = list(self.problem.specs.values())
         is_player = self.problem.kind == "players"
@@ -327,6 +335,8 @@ class OracleData(PlayerData["Custom"]):
 
 
 class Custom(Game, frozen=True, kw_only=True):
+    """The user's own operator, on blocks that the job names."""
+
     site_data = OracleData
     takes_oracle = True
     specs: dict[str, BlockSpec] = field(name="blocks")

@@ -11,6 +11,8 @@ Cell = str | int | float | None
 
 
 class TextTable(Struct, frozen=True):
+    """A table for a report."""
+
     header: Sequence[str]
     rows: Sequence[Sequence[Cell]]
     has_bars: bool = False  # for the last column; they would mislead across different units
@@ -27,6 +29,8 @@ class Dots(Struct, frozen=True):
 
 
 class Lines(Struct, frozen=True):
+    """A plot of lines for a report."""
+
     across: str
     up: str
     places: Sequence[float]
@@ -52,16 +56,22 @@ class Diagonal(Struct, frozen=True):
 
 
 class Picture(Struct, frozen=True):
+    """A picture for a report."""
+
     description: str
     png: bytes
 
 
 class Section(Struct, frozen=True):
+    """A titled part of a report."""
+
     title: str
     items: Sequence[str | TextTable | Dots | Lines | Intervals | Diagonal | Picture]
 
 
 class Findings(Struct, frozen=True):
+    """What a problem says of its answer: a title, some opening sentences, and sections."""
+
     title: str
     lead: Sequence[str] = ()  # the answer, in plain sentences
     sections: Sequence[Section] = ()
@@ -73,7 +83,10 @@ def tidy(values: Vector, size: float = 0.0) -> Vector:
 
 
 def fixed(value: float, decimals: int) -> str:
-    """With more decimals where these would hide which side of 0 it lies on."""
+    """A number with fixed decimals.
+
+    With more decimals where these would hide which side of 0 it lies on.
+    """
     while value and not round(value, decimals) and decimals < 4:
         decimals += 1
     return f"{value:z.{decimals}f}".replace("-", "−")

@@ -52,6 +52,8 @@ PRICES = "\0prices"  # no block of a user's has such a name
 
 
 class SharedSpec(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """A constraint that binds all blocks together, as a job writes it."""
+
     coefficients: Annotated[dict[str, Finite | tuple[Finite, ...]], Meta(min_length=1)]
     at_most: Finite | None = None
     at_least: Finite | None = None
@@ -283,8 +285,10 @@ G = TypeVar("G", bound="Game")
 
 
 class PlayerData(SiteData[G]):
+    """A player at its site."""
+
     def own_oracle(self) -> SiteOracle:
-        """Without the terms of the shared constraints."""
+        """The player's oracle, without the terms of the shared constraints."""
         raise NotImplementedError
 
     def oracle(self, schema: Schema, place: Place) -> SiteOracle:
@@ -308,6 +312,8 @@ class PlayerData(SiteData[G]):
 
 
 class GameReporter(Reporter[G]):
+    """The report of a game."""
+
     def outcome(self, run: StageInput) -> StageOutput:
         shared = self.problem.constraints(run.context.sites)
         for_sites = (run.point,) if self.problem.split == "players" else ()
@@ -326,6 +332,8 @@ class GameReporter(Reporter[G]):
 
 
 class Game(Problem, frozen=True, kw_only=True):
+    """A problem with players, or with shared constraints."""
+
     reporter_class: ClassVar[type[Reporter[Any]]] = GameReporter
     shared: dict[str, SharedSpec] = {}  # noqa: RUF012
 
@@ -364,7 +372,10 @@ class Game(Problem, frozen=True, kw_only=True):
 
 
 def own_findings(result: Result) -> list[str]:
-    """In a site's own report; the server's only says what an equilibrium is."""
+    """What a player could gain by deviating, in words.
+
+    In a site's own report; the server's only says what an equilibrium is.
+    """
     if (gain := result.deviation_gain) is None:
         is_converged = result.status == "converged"
         return ["No player gains by changing only its own decision."] if is_converged else []

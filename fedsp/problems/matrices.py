@@ -19,6 +19,8 @@ from fedsp.tables.schema import Profile, Schema
 
 
 class Payoffs(SiteData["MatrixGame"]):
+    """A site's payoff matrices."""
+
     def load(self, source: Source) -> Profile:
         array, self.may_be_records = source.read(lambda path: open_array(path, self.options))
         if array.ndim not in (2, 3):
@@ -44,6 +46,8 @@ class Payoffs(SiteData["MatrixGame"]):
 
 
 class MatrixGame(Problem, frozen=True):
+    """A zero-sum game on two simplices."""
+
     site_data = Payoffs
     is_linear_in_a_block = True
 
@@ -63,6 +67,8 @@ class MatrixGame(Problem, frozen=True):
 
 
 class AffineTerms(SiteData["QuadraticGame"]):
+    """A site's matrices and offsets."""
+
     def load(self, source: Source) -> Profile:
         jacobians, offsets = source.read(lambda path: read_npz(path, ("J", "q")))
         size = offsets.shape[-1]
@@ -89,6 +95,8 @@ class AffineTerms(SiteData["QuadraticGame"]):
 
 
 class QuadraticGame(Problem, frozen=True):
+    """The affine operator F(z) = Jz + q."""
+
     site_data = AffineTerms
     size_x: Annotated[int, Meta(ge=1)] | None = None  # by default half of z
 

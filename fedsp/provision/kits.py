@@ -122,7 +122,7 @@ def _lasts(certificate: x509.Certificate) -> bool:
 
 
 def make_request(folder: Path, name: str) -> Path:
-    """A key that stays here, and a signing request that travels."""
+    """Write a key that stays here, and a signing request that travels."""
     if not name.isprintable() or not 0 < len(name.encode()) <= limits.NAME_BYTES:
         raise InputError(f"a site's name must be printable and at most {limits.NAME_BYTES} bytes")
     with locked(folder, "--out"):

@@ -28,6 +28,8 @@ JOB = "/srv/job/job.yaml"
 
 
 class Party(Struct, frozen=True):
+    """What one container runs, and what it needs."""
+
     label: str  # its host name
     kit: Path
     arguments: list[str]
@@ -191,12 +193,18 @@ rules:
 
 
 def site_folder(out: Path, site: str) -> Path:
-    """In a container it is all that the site reads. A mounted file would not show a new export."""
+    """The folder of a standing site's files.
+
+    In a container it is all that the site reads. A mounted file would not show a new export.
+    """
     return out / "data.d" / slug(site)
 
 
 def write_site_files(out: Path, federation: Federation, host: str) -> None:
-    """One in its kit, and one for its container. A site's own edits are kept."""
+    """Write each site's first site.yaml.
+
+    One in its kit, and one for its container. A site's own edits are kept.
+    """
     for site in federation.sites:
         for folder, values in (
             (out / slug(site), (Address(host, PORT), ".", "state")),

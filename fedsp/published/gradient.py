@@ -15,6 +15,8 @@ from fedsp.core.vectors import Vector, dot, norm
 
 @stored
 class Descent(State, frozen=True):
+    """The server's state in a method with one step size."""
+
     point: Vector
     step: float
     lipschitz: float = 0.0
@@ -122,6 +124,8 @@ class OGDA(StepMethod[Descent], frozen=True):
 
 @stored
 class CatalystState(State, frozen=True):
+    """The server's state in Catalyst."""
+
     point: Vector
     centre: Vector
     reached: Vector  # by the last outer iteration
@@ -130,6 +134,8 @@ class CatalystState(State, frozen=True):
 
 
 class CatalystEG(Method[CatalystState], frozen=True):
+    """Catalyst's acceleration around the extragradient method."""
+
     step: Positive | None = None  # by default 0.9/(L + κ), for the largest L seen
     regularization: Positive | None = None  # κ, by default L/10
     inner_steps: Count | None = None  # by default 1/(step·κ), which cuts the error about e-fold

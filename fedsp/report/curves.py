@@ -14,6 +14,8 @@ from msgspec import Struct
 
 
 class Measurement(Struct, frozen=True):
+    """What a run had reached at one round."""
+
     rounds: int  # checks included
     residual: float
     bytes: int

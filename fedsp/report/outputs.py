@@ -61,7 +61,7 @@ def _write_arrays(arrays: dict[str, Vector], file: BinaryIO) -> None:
 def with_model(
     terms: Terms, schema: Schema | None, result: Result, reader: Mapping[str, Any] | None = None
 ) -> Result:
-    """So that `fedsp.predict` needs no folder."""
+    """The result with its fitted model, so that `fedsp.predict` needs no folder."""
     if schema is None or not (result.solution and schema.target):
         return result
     files = terms.problem.reporter.files(

@@ -147,7 +147,10 @@ def finish_messages(
     extras: Sequence[Vector],
     is_unchecked: bool = False,
 ) -> Callable[[SiteSlot, int], Sequence[bytes]]:
-    """A player is told its own block only, and no site another's local blocks or figures."""
+    """The frames that tell each site the result.
+
+    A player is told its own block only, and no site another's local blocks or figures.
+    """
     told = summary(result) | {"oracle_calls_by_player": None, "site_losses": None}
     told["warnings"] = []
     if result.cohort:

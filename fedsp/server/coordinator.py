@@ -131,7 +131,7 @@ class Coordinator:
         return result
 
     def _stored_outcome(self) -> Outcome | None:
-        """That of a finished run, unless a site that it lacked is back."""
+        """The stored outcome: that of a finished run, unless a site that it lacked is back."""
         outcome = self.checkpointer.outcome
         identity = self.checkpointer.identity
         if outcome is None or identity is None or not identity.present:

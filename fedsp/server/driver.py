@@ -48,6 +48,8 @@ class _EndError(Exception):
 
 
 class Driver:
+    """The loop that runs a method, checks it, and decides when it ends."""
+
     def __init__(
         self,
         job: Job,

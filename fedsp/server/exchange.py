@@ -57,7 +57,10 @@ class WordStreams:
 def add_plain(
     streams: WordStreams, shares: Sequence[float], packing: Packing, change: Any, spared: Any
 ) -> None:
-    """Each reply has bounds of its own."""
+    """Add replies that are not masked.
+
+    Each reply has bounds of its own.
+    """
     heads = list(map(packing.head, streams.take(packing.head_words)))
     for share, (bounds, own) in zip(shares, heads, strict=True):
         if not (is_finite(bounds.astype(float)) and is_finite(own)):
@@ -88,6 +91,8 @@ _LONG = 1 << 15  # numbers, from which a masked sum saves more in words than a s
 
 
 class Exchange:
+    """The server's way of asking the sites and adding their replies."""
+
     def __init__(self, hub: Hub, job: Job) -> None:
         self.hub = hub
         self.terms = job.terms
@@ -116,7 +121,10 @@ class Exchange:
         return [getattr(part.frame, answer) for part in parts]
 
     def carry(self, event: Event, bits: int | None = None) -> Any:
-        """With `bits`, a task that allows it is rounded."""
+        """Send a request, and return its answer.
+
+        With `bits`, a task that allows it is rounded.
+        """
         self.has_rounded = False
         if isinstance(event, Poll):
             return self._poll(event)
@@ -309,7 +317,10 @@ def _finite(slot: SiteSlot, part: Chunk, codec: Codec = FLOAT64) -> Vector:
 
 
 def _drop_rounding(total: Vector, terms: list[Vector], shares: list[float]) -> None:
-    """Where the terms cancel, what is left must not pass for a small force in some small unit."""
+    """Set to 0 what is only the rounding of a sum.
+
+    Where the terms cancel, what is left must not pass for a small force in some small unit.
+    """
     window = total[: terms[0].size]
     sizes = sum(share * np.abs(term) for share, term in zip(shares, terms, strict=True))
     window[np.abs(window) <= 8 * EPSILON * sizes] = 0.0

@@ -34,6 +34,8 @@ class HeldOutCurve(State, frozen=True):
 
 @stored
 class Progress(State, frozen=False):  # type: ignore[misc]
+    """What the driver has counted and measured."""
+
     rounds: int = 0
     check_rounds: int = 0
     evaluation_rounds: int = 0
@@ -76,7 +78,7 @@ class Progress(State, frozen=False):  # type: ignore[misc]
 
     @property
     def best_round(self) -> int | None:
-        """That of the point to return, if validation chose it."""
+        """The round of the point to return, if validation chose it."""
         curve = self.held_out
         return curve.best_round if curve and curve.part == "validation" else None
 
@@ -224,7 +226,9 @@ class History:
         self.extra = {}
 
     def count_last_check(self, progress: Progress) -> None:
-        """For a run that ends on a check made after its last row was written."""
+        """Correct the last row's counts, for a run that ends on a check made after its last row was
+        written.
+        """
         if self._path is None or not self._rows:
             return
         try:
@@ -254,7 +258,7 @@ class History:
             self._events = None
 
     def _blank_rows(self, start: int, stop: int) -> bytes:
-        """For the swaps inside a batch, of which the server hears nothing."""
+        """Rows for the swaps inside a batch, of which the server hears nothing."""
         commas = b"," * (_USUAL_COLUMNS + len(self._columns) - 1)
         return b"".join([b"%d%b\n" % (k, commas) for k in range(start, stop)])
 

@@ -57,6 +57,8 @@ _FAILURES = {
 
 
 class Hub:
+    """The meeting point of the sites' links and the driver."""
+
     def __init__(self, offer: JobOffer, run: str, resumable: bool) -> None:
         self.slots = [SiteSlot(index, name) for index, name in enumerate(offer.roster)]
         self.fingerprints: Mapping[str, str] = {}  # once pinned, the data may not change
@@ -171,7 +173,9 @@ class Hub:
             self._notify(slot, took_over(holder))
 
     def announce_finished(self) -> None:
-        """For a run that had ended before this server started, and before any site joins."""
+        """Have each Welcome say that the run is over, for a run that had ended before this server
+        started, and before any site joins.
+        """
         self._welcome.finished = True
 
     def _greet(self, slot: SiteSlot, link: Link) -> None:
@@ -434,6 +438,8 @@ class _Overdue(BaseException):
 
 
 class Watchdog:
+    """The deadline of the sites inside the server's process."""
+
     def __init__(self, seconds: float) -> None:
         self.seconds = seconds
         # Called from another thread, if the oracle takes no notice of being interrupted

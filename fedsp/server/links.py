@@ -26,6 +26,8 @@ class Link(Protocol):
 
 
 class Chunk(NamedTuple):
+    """One piece of a site's reply."""
+
     frame: pb.Frame
     data: bytes | memoryview
     size: int  # on the wire
@@ -49,7 +51,10 @@ class SitesMissing(FedspError):
 
     @classmethod
     def late(cls, slots: Sequence["SiteSlot"], key: str, purpose: str) -> "SitesMissing":
-        """`key` is the job's key that set the deadline, such as `timeouts.round`."""
+        """The error for sites that have missed a deadline.
+
+        `key` is the job's key that set the deadline, such as `timeouts.round`.
+        """
         message = (
             f"timed out waiting for {listed([slot.name for slot in slots], 50)} {purpose}; bring"
             f" the site back or raise {key}, and run the same command to resume"
@@ -58,6 +63,8 @@ class SitesMissing(FedspError):
 
 
 class SiteSlot:
+    """One site's place at the server, with its link and its pending reply."""
+
     def __init__(self, index: int, name: str) -> None:
         self.index = index
         self.name = name
@@ -179,7 +186,7 @@ def left_out(slot: SiteSlot) -> str:
 
 
 class Ruling(enum.Enum):
-    """On a claim to a slot that another link holds."""
+    """The decision on a claim to a slot that another link holds."""
 
     TAKE_OVER = enum.auto()
     ASK_AGAIN = enum.auto()
@@ -187,8 +194,11 @@ class Ruling(enum.Enum):
 
 
 def judge(slot: SiteSlot, join: pb.Join, now: float) -> Ruling:
-    """A holder that shows life keeps its slot. Only its own --state may take it sooner than gRPC
-    finds the link dead."""
+    """Rule on a claim to a slot.
+
+    A holder that shows life keeps its slot. Only its own --state may take it sooner than gRPC
+    finds the link dead.
+    """
     assert slot.link is not None
     silent = now - slot.heard > _SILENCE_SECONDS and not slot.paused
     if _shares_state(slot, join) and (silent or slot.process in ("", join.process)):

@@ -44,6 +44,8 @@ class LocalSite(Protocol):
 
 @stored
 class Outcome(State, frozen=True):
+    """How a run ended."""
+
     status: str
     cause: str
     tolerance: float
@@ -70,6 +72,8 @@ class Outcome(State, frozen=True):
 
 @stored
 class Identity(State, frozen=True):
+    """What a run is: its terms, its sites' data and its schema. A resumed run must match it."""
+
     run: str
     terms: str
     fingerprints: tuple[str, ...]
@@ -85,6 +89,8 @@ class Identity(State, frozen=True):
 
 @stored
 class Checkpoint(State, frozen=True):
+    """What the server stores at one position."""
+
     identity: Identity
     snapshot: Snapshot
     local_sites: tuple[tuple[int, Any], ...] = ()
@@ -93,6 +99,8 @@ class Checkpoint(State, frozen=True):
 
 
 class Checkpointer:
+    """Stores the server's positions, and chooses the one to go back to."""
+
     def __init__(self, job: Job, out: Path | None, history: History, run: str = "") -> None:
         self.job = job
         self.history = history
@@ -150,7 +158,9 @@ class Checkpointer:
                 self.local_sites[site].restore(self.stored.rounds, state)
 
     def begin_again(self, identity: Identity) -> None:
-        """With another roster or reading, for which no earlier state holds."""
+        """Start a new run from a stored point, with another roster or reading, for which no earlier
+        state holds.
+        """
         self.identity = identity
         self.outcome = None
         self.stored = identity.origin
@@ -265,7 +275,10 @@ class Checkpointer:
 
 
 def _with_stored_defaults(job: Job, stored: Problem) -> Job:
-    """A key that the job leaves out keeps the value that the run's own release gave it."""
+    """The job with a stored run's defaults.
+
+    A key that the job leaves out keeps the value that the run's own release gave it.
+    """
     problem = job.terms.problem
     if type(problem) is not type(stored):
         return job

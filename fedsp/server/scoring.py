@@ -25,6 +25,8 @@ _LONG = 100_000
 
 
 class Scorer:
+    """Keeps the best point that has been measured, and notices divergence."""
+
     def __init__(
         self, terms: Terms, schema: Schema, context: Context, progress: Progress, history: History
     ) -> None:
@@ -199,6 +201,8 @@ def in_words(progress: Progress) -> str:
 
 
 class TrainingMonitor:
+    """Keeps a training run's answer and curves, and says when it should stop."""
+
     def __init__(self, job: Job, context: Context, progress: Progress, history: History) -> None:
         self._job = job
         self._context = context

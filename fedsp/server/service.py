@@ -20,6 +20,8 @@ _GREETING_SECONDS = 30
 
 
 class Caller(NamedTuple):
+    """Who is at the other end of a stream."""
+
     certified: str | None  # the name in its certificate
     host: str
     heartbeats: bool
@@ -103,7 +105,10 @@ def serving(
 
 @contextlib.contextmanager
 def listening(address: Address, kit: "Kit | None", handlers: dict[str, Any]) -> Iterator[int]:
-    """With no handlers, this serves health checks alone."""
+    """Serve gRPC at an address.
+
+    With no handlers, this serves health checks alone.
+    """
     server, port = channels.wait_for(channels.listen(address, kit, handlers, health=True))
     try:
         yield port

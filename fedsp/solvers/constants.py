@@ -22,6 +22,8 @@ _HISTOGRAM = Layout(bounds=(2, _BUCKETS), monotonicity=())
 
 
 class Constants(Struct, frozen=True):
+    """Estimates of an operator's Lipschitz constant, cocoercivity and strong monotonicity."""
+
     lipschitz: float
     cocoercivity: float
     monotonicity: float

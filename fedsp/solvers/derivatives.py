@@ -56,7 +56,10 @@ def jacobian_by_differences(site: Site, z: Vector, value: Vector, steps: Vector)
 
 
 def _inside(region: ConvexSet, v: Vector) -> Vector:
-    """On a ball's surface no coordinate need lead inwards, so start from just below it."""
+    """A point just inside the set, from which to take differences.
+
+    On a ball's surface no coordinate need lead inwards, so start from just below it.
+    """
     if not isinstance(region, L1Ball | L2Ball):
         return v
     inner = 1 - 2 * RELATIVE_STEP
@@ -141,7 +144,10 @@ class Linearise(Task, frozen=True):
 
     @staticmethod
     def layout(form: Form, columns: int, is_player: bool, size: int) -> Layout:
-        """Without a Jacobian, `columns` is 0."""
+        """The parts of the reply.
+
+        Without a Jacobian, `columns` is 0.
+        """
         own = {"residual": (), "status": ()} if is_player else {}
         return Layout(failed=(), value=size, jacobian=packed_size(form, size, columns), **own)
 
@@ -307,13 +313,15 @@ class Quadratics(Task, frozen=True):
     blended: bool = False
 
     def layout(self, form: WorstOf) -> Layout:
-        """Of the whole reply if it is blended, and otherwise of each loss's part."""
+        """The layout of the whole reply if it is blended, and otherwise of each loss's part."""
         size = form.size
         losses = form.shares.size if self.blended else ()
         return Layout(losses=losses, gradients=size, hessians=size * (size + 1) // 2)
 
     def cost(self, form: WorstOf) -> int:
-        """In queries: each Hessian stands for a gradient at as many points as x has entries."""
+        """The cost in queries: each Hessian stands for a gradient at as many points as x has
+        entries.
+        """
         return (1 if self.blended or form.by_site else form.shares.size) * (1 + form.size)
 
     def queries(self, site: Site, vectors: list[Vector]) -> int:

@@ -43,7 +43,10 @@ def is_monotone(evidence: Vector | None) -> bool:
 
 
 def sign_warning(space: Space, evidence: Vector | None, what: str) -> str:
-    """Only if turning one block's sign mends all that was seen: F may be merely not convex."""
+    """A warning that a block's sign may be wrong.
+
+    Only if turning one block's sign mends all that was seen: F may be merely not convex.
+    """
     if evidence is None or is_monotone(evidence) or not (mends := evidence[1:] > -1e-6).any():
         return ""
     suspect = space.blocks[np.flatnonzero(mends)[-1]].name
@@ -225,7 +228,9 @@ _LEEWAY = 10.0
 
 
 def cold_residual(context: Context, checks_error: bool) -> Exchanges[float]:
-    """It is at most ten times the residual near the start, which stands in if F fails at 0.
+    """The residual that a run would have begun with, had the job given no `start`.
+
+    It is at most ten times the residual near the start, which stands in if F fails at 0.
 
     F may be huge at 0, as a price is where nothing is sold. Any start would then seem a solution
     to a method that does not check its error.

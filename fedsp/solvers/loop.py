@@ -49,6 +49,8 @@ class Setbacks(State, frozen=True):
 
 
 class ModelStatus(Struct, frozen=True):
+    """What a model says of its own progress."""
+
     best: Vector
     merit: float  # it falls to 0 at a solution
     epoch: int = 0  # merits can be compared only while this stays the same
@@ -66,6 +68,8 @@ class Trial(State, frozen=True):
 
 
 class Model(Protocol[M]):
+    """A model of F, which proposes the search's next point."""
+
     def begin(self, z: Vector, scale: Scale) -> M:
         """The state of a search from z, in variables of these units."""
 
@@ -80,7 +84,7 @@ class Model(Protocol[M]):
         return 1.0
 
     def slope(self, m: M) -> float:
-        """Of F in those units, or 0 if it is not known."""
+        """The slope of F in those units, or 0 if it is not known."""
         return 0.0
 
     def jacobian(self, m: M) -> Matrix | None:
@@ -88,14 +92,20 @@ class Model(Protocol[M]):
 
 
 class CurvedModel(Model[M], Protocol[M]):
-    """It knows derivatives, so the length of its step says how far the solution is."""
+    """A model with curvature.
+
+    It knows derivatives, so the length of its step says how far the solution is.
+    """
 
     def judge(self, m: M, found: Measured) -> Exchanges[Verdict]:
         """Estimate the error at a point whose residual is small."""
 
 
 class SafeModel(Model[M], Protocol[M]):
-    """It also supplies the safeguard's steps."""
+    """A model that can also take safe steps.
+
+    It also supplies the safeguard's steps.
+    """
 
     space: Space
     settings: Settings
@@ -139,6 +149,8 @@ _EPOCH_SHARE = 0.3  # of all steps so far, between two restarts
 
 @stored
 class Safeguard(State, frozen=True):
+    """The state of the hybrid projection steps, which converge on any monotone problem."""
+
     anchor: Vector
     weight: float  # λ, the inverse of the step
     steps: int = 0
@@ -224,6 +236,8 @@ class SafePhase(State, frozen=True):
 
 @stored
 class SearchState(State, frozen=True):
+    """The state of the search."""
+
     model: Any
     origin: Vector
     is_curved: bool = False
@@ -239,6 +253,8 @@ class SearchState(State, frozen=True):
 
 
 class Search:
+    """Accelerated steps of a model while they make progress, and safe ones otherwise."""
+
     def __init__(self, plain: SafeModel[Any], curved: CurvedModel[Any] | None = None) -> None:
         self.plain = plain
         self.curved = curved
@@ -255,7 +271,7 @@ class Search:
         return SearchState(model=model.begin(z, scale), origin=z, is_curved=is_curved)
 
     def begin_at(self, z: Vector, value: Vector, scale: Scale) -> SearchState:
-        """Where F is known already."""
+        """A first state at a point where F is known already."""
         s = self.begin(z, scale)
         return replace(s, model=self.plain.observe(s.model, value, s.setbacks))
 

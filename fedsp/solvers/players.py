@@ -37,6 +37,8 @@ _STEPS = 20_000
 
 
 class OwnProblem(Struct, frozen=True):
+    """A player's regularised problem, with the others' decisions held fixed."""
+
     oracle: Oracle
     space: Space
     centre: Vector  # v
@@ -226,6 +228,8 @@ class Respond(Task, frozen=True):
 
 
 class Response(Struct, frozen=True):
+    """The players' responses in one round."""
+
     centre: Vector  # v
     point: Vector  # z: each player's answer to v
     normal: Vector  # an element of ∂ψ(z)

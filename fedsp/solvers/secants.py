@@ -114,7 +114,7 @@ def _less(v: Vector, mix: Vector, stored: Rows) -> Vector:
 
 
 def _products(stored: Rows, *vectors: Vector) -> Matrix:
-    """Of each vector with the stored rows."""
+    """The products of each vector with the stored rows."""
     if len(stored) == 1:
         return np.array([stored[0].dot(v) for v in vectors])
     products = np.zeros((len(vectors), len(stored)))
@@ -131,6 +131,8 @@ _STAGNANT = 0.01  # a proposal over the plain move
 
 @stored
 class Momentum(State, frozen=True):
+    """Anderson acceleration of a map T, with limits on what it may propose."""
+
     anderson: Anderson = Anderson()
     plain: Vector | None = None  # the T(z) that the last proposal was extrapolated from
     shortest: float = math.inf
@@ -171,6 +173,8 @@ _ALIKE = 1e-5  # the least coupling that is assumed, over the slope
 
 @stored
 class Tuning(State, frozen=True):
+    """The settings of a secant model."""
+
     slope: float = 0.0  # of F
     share: float = 0.0  # θ
     coupling: float = 0.0  # the slope of F − θF₁
@@ -180,6 +184,8 @@ class Tuning(State, frozen=True):
 
 @stored
 class Secants(State, Estimates, frozen=True):
+    """The state of a secant model."""
+
     point: Vector  # where F is wanted next
     scale: Scale
     is_evaluated: bool = False  # the next point is worked out only if it is needed
@@ -199,6 +205,8 @@ class Secants(State, Estimates, frozen=True):
 
 
 class SecantModel(SafeModel[Secants]):
+    """A model of F from its values alone."""
+
     def __init__(self, space: Space, settings: Settings, evaluate: Evaluator) -> None:
         self.space = space
         self.settings = settings

@@ -35,6 +35,8 @@ _UNEVEN_VALUES = 100.0
 
 @stored
 class Sample(State, frozen=True):
+    """A point, and F there."""
+
     z: Vector
     value: Vector
     own: Vector | None
@@ -42,6 +44,8 @@ class Sample(State, frozen=True):
 
 @stored
 class Slopes(State, frozen=True):
+    """What pairs of values have shown of the slope of F."""
+
     products: Matrix | None = None  # a row per step of unit length: ‖ΔF‖², ⟨ΔF, ΔF₁⟩, ‖ΔF₁‖²
     squares: Vector | float = 0.0  # the sum of ΔF², entry by entry
 
@@ -134,7 +138,10 @@ _LONGEST = 20.0
 
 
 def can_shorten(known: Vector, undefined: Vector) -> bool:
-    """Not if F fails so near to a known point that the oracle is to blame, and not the step."""
+    """Whether a step at which the oracle failed may be tried again, shorter.
+
+    Not if F fails so near to a known point that the oracle is to blame, and not the step.
+    """
     return peak(undefined - known) > _NEAR * (1 + peak(known))
 
 
@@ -146,6 +153,8 @@ def try_step(ask: Evaluator, known: Vector, value: Vector, z: Vector) -> Exchang
 
 @stored
 class TrustRadius(State, frozen=True):
+    """How far a step may go, after F has steepened or been undefined."""
+
     length: float = math.inf  # of a step in any one variable, once F has steepened
     steep_slope: float = 0.0  # what the last step met, if it was rejected for that
 
@@ -166,7 +175,10 @@ class TrustRadius(State, frozen=True):
         return TrustRadius(length=_GROWTH * self.length)
 
     def limited(self, z: Vector, proposal: Vector, growth: float = _LONGEST) -> Vector:
-        """Also shorten a step to `growth` times z's size, past which an oracle may overflow."""
+        """The step, cut to the radius.
+
+        Also shorten a step to `growth` times z's size, past which an oracle may overflow.
+        """
         step = proposal - z
         size = 1 + peak(z)
         excess = peak(step) / min(max(self.length, _SHORTEST * size), growth * size)

@@ -44,7 +44,10 @@ _STRETCH = 1e3  # and so is taken to be this much larger than it is
 
 
 class EntryCheck:
-    """It learns the forces from every probe that goes through `ask`."""
+    """A check of each entry of a point in its own units.
+
+    It learns the forces from every probe that goes through `ask`.
+    """
 
     def __init__(
         self, context: Context, evaluate: Evaluator, found: Measured, past: Vector | float
@@ -87,7 +90,10 @@ class EntryCheck:
         return peak(self.errors)
 
     def _nudged(self, seed: int) -> Vector:
-        """Each entry moves at random, away from a bound that it is at."""
+        """A point near this one.
+
+        Each entry moves at random, away from a bound that it is at.
+        """
         space = self.context.space
         z = self.z
         run = _ENTRY_PROBE * self.sizes * self.context.random(seed).uniform(-1, 1, z.size)

@@ -38,6 +38,8 @@ _kept: dict[tuple[int, Address, bytes], grpc.Channel] = {}
 
 
 class Analyst:
+    """An analyst's connection to a standing server."""
+
     def __init__(self, server: Address, kit: Kit, wait: float = 300.0) -> None:
         self._server = server
         self._kit = kit
@@ -62,7 +64,10 @@ class Analyst:
     def submit(
         self, submission: pb.Submission, out: Path | None, show: Show, fresh: bool = False
     ) -> Result:
-        """With `out`, the same job again carries on with the submission that was cut short."""
+        """Submit a job, and wait for its result.
+
+        With `out`, the same job again carries on with the submission that was cut short.
+        """
         if out is None:
             return self.result(submission, None, show)
         with locked(out, "--out"):
@@ -96,7 +101,10 @@ class Analyst:
         return _result_in(contents)
 
     def _updates(self, job: pb.Submission | str, restart: Callable[[], None] = lambda: None) -> Any:
-        """They go on across a restart of the server."""
+        """The server's updates on a job.
+
+        They go on across a restart of the server.
+        """
         since = time.monotonic()
         pause = 0.05
         said = ""
@@ -126,7 +134,10 @@ class Analyst:
 
     @contextlib.contextmanager
     def _dial(self) -> Iterator[grpc.Channel]:
-        """A connection that has served well is kept, so that the next job saves the handshake."""
+        """A channel to the server.
+
+        A connection that has served well is kept, so that the next job saves the handshake.
+        """
         key = os.getpid(), self._server, self._kit.certificate_pem
         channel = _kept.pop(key, None) or channels.dial_blocking(
             self._server, self._kit, self._name

@@ -20,6 +20,8 @@ _MOST_EVENTS = 200  # besides one for each site
 
 
 class JobRecord(Struct, kw_only=True):
+    """What the server stores of a job."""
+
     id: str
     analyst: str
     name: str
@@ -53,7 +55,7 @@ class JobRecord(Struct, kw_only=True):
 
     @property
     def sites_lacking(self) -> list[str]:
-        """Those that have failed, if it cannot be finished without them."""
+        """The sites that have failed, if it cannot be finished without them."""
         failed = self.sites_that("failed")
         return (
             failed

@@ -22,6 +22,8 @@ MOST_RUNNING_JOBS = 32
 
 
 class Federation(Struct, frozen=True, kw_only=True):
+    """The content of federation.yaml."""
+
     sites: tuple[str, ...]
     analysts: tuple[str, ...]
     running_jobs: Annotated[int, Meta(ge=2, le=MOST_RUNNING_JOBS)] = 8
@@ -51,7 +53,9 @@ def load_federation(path: str | Path, overrides: Iterable[str] = ()) -> Federati
 
 
 def open_federation(path: str | Path, overrides: Iterable[str] = ()) -> Federation:
-    """For its server, which from now on knows the plug-ins that it names and no others."""
+    """Read a federation's file for its server, which from now on knows the plug-ins that it names
+    and no others.
+    """
     federation = load_federation(path, overrides)
     plugins.load_only(plugins.located(each, Path(path).parent) for each in federation.plugins)
     return federation

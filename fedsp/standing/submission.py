@@ -34,6 +34,8 @@ _START = "start."
 
 
 class Document(Struct, frozen=True, kw_only=True):
+    """The part of a submission that the analyst signs."""
+
     format: int = FORMAT
     id: Annotated[str, Meta(pattern=r"\A[0-9a-f]{16}\Z")]
     analyst: str
@@ -109,7 +111,7 @@ def signed(source: JobSource, overrides: Iterable[str], kit: Kit) -> pb.Submissi
 
 
 def _as_text(value: Any) -> Any:
-    """As a job file has them: JSON has no infinity."""
+    """Settings as text, as a job file has them: JSON has no infinity."""
     if isinstance(value, dict):
         return {key: _as_text(each) for key, each in value.items()}
     if isinstance(value, list):

@@ -113,7 +113,7 @@ class Worker:
         self._signal("kill")
 
     def wait(self) -> None:
-        """From another thread, after `stop`."""
+        """Wait for the process to end, from another thread, after `stop`."""
         self._reader.join(2 * _STOPPING_SECONDS)
 
     def _signal(self, how: str) -> None:
@@ -210,7 +210,10 @@ def _stop(*_: object) -> NoReturn:
 
 
 def _limit_memory(gigabytes: float | None) -> None:
-    """On Linux, the system then ends this process before any other."""
+    """Limit this process's memory.
+
+    On Linux, the system then ends this process before any other.
+    """
     if sys.platform == "linux":
         import resource
 
@@ -222,7 +225,7 @@ def _limit_memory(gigabytes: float | None) -> None:
 
 
 def half_of_memory() -> float | None:
-    """In gigabytes: of the container's, or else of the machine's."""
+    """Half of the memory, in gigabytes: of the container's, or else of the machine's."""
     if sys.platform != "linux":
         return None
     else:

@@ -29,7 +29,7 @@ _KINDS = {"f": "<f8", "i": "<i8", "s": "<f4"}
 
 
 class DamagedError(Exception):
-    pass
+    """A checkpoint's bytes do not match its checksum or its format."""
 
 
 def write(file: BinaryIO, value: Any) -> None:
@@ -64,7 +64,10 @@ def _kind(array: Any) -> str:
 
 
 def read(path: Path) -> Any:
-    """The file is read twice, first for its checksum, so that only its arrays are ever held."""
+    """The state in a checkpoint's file.
+
+    The file is read twice, first for its checksum, so that only its arrays are ever held.
+    """
     try:
         with path.open("rb") as file:
             _require_whole(file)
@@ -134,7 +137,7 @@ def _built(item: Any, arrays: list[Any], states: Mapping[str, Callable[..., Stat
 
 
 class CheckpointStore:
-    """In memory: enough to outlast another party's crash."""
+    """Checkpoints by position, in memory: enough to outlast another party's crash."""
 
     durable = False
 
@@ -156,6 +159,8 @@ class CheckpointStore:
 
 
 class DiskStore(CheckpointStore):
+    """Checkpoints by position, in a folder."""
+
     durable = True
 
     def __init__(self, folder: Path) -> None:

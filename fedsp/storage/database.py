@@ -22,6 +22,8 @@ CREATE TABLE IF NOT EXISTS submissions (id TEXT PRIMARY KEY, submission BLOB);
 
 
 class Record(Protocol):
+    """What a database stores: a job or a request."""
+
     id: str
 
     @property
@@ -54,7 +56,10 @@ class Connection:
 
     @contextlib.contextmanager
     def transaction(self) -> Iterator[None]:
-        """No other thread or process writes between this block's reads and writes."""
+        """A block in which the database is this thread's alone.
+
+        No other thread or process writes between this block's reads and writes.
+        """
         with self._lock, self._translated():
             self._db.execute("BEGIN IMMEDIATE")
             with self._db:  # commits, or rolls back

@@ -210,7 +210,10 @@ def locked(folder: Path, flag: str, patience: float = 2.0) -> Iterator[None]:
 
 
 def budget_lock(folder: Path | None) -> AbstractContextManager[object]:
-    """For budgets that several processes spend from. None stands for one that is not shared."""
+    """A lock for budgets that several processes spend from.
+
+    None stands for one that is not shared.
+    """
     return nullcontext() if folder is None else _held(folder / "budgets.lock")
 
 

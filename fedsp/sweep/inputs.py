@@ -36,12 +36,14 @@ _STREAM = 2**32  # of random numbers, which no site or method uses
 
 
 class Cut(NamedTuple):
+    """A way to cut one table into sites."""
+
     kind: str
     column: str = ""  # by default the target
     concentration: float = 0.0
 
     def values(self, whole: Table | LibsvmFile) -> Vector:
-        """Of its column, in every row of the file. Categories are numbered."""
+        """The values of its column, in every row of the file. Categories are numbered."""
         table = whole if isinstance(whole, Table) else whole.take(slice(None))
         if not self.column:
             return table.target.values
@@ -99,7 +101,10 @@ def _classes(values: Vector) -> Indices:
 
 @dataclass
 class Inputs:
-    """It can be pickled for a worker, which reads the files itself."""
+    """What all runs of a sweep share.
+
+    It can be pickled for a worker, which reads the files itself.
+    """
 
     job: JobSource
     overrides: Sequence[str]
@@ -158,7 +163,9 @@ class Inputs:
         return [replace(each, choose_rows=partial(choose, k)) for k, each in enumerate(sources)]
 
     def fingerprints(self, job: Job) -> list[str]:
-        """Of the sites' data before any cut, as a resumed run would compare them."""
+        """The fingerprints of the sites' data before any cut, as a resumed run would
+        compare them.
+        """
         if "fingerprints" not in self._read:
             reader = reader_keys(job.terms, {})
             sites = (Work(job.terms, each, k, reader) for k, each in enumerate(self._uncut(job)))

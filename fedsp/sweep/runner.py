@@ -30,6 +30,8 @@ _KEY_FILE = "trial"  # in a run's own folder: the key of the trial that began it
 
 
 class Runner:
+    """Carries out trials, here or on an executor, and stores their rows."""
+
     def __init__(
         self, inputs: Inputs, executor: Executor | None, out: Path | None, watch: Watch | None
     ) -> None:
@@ -39,7 +41,10 @@ class Runner:
         self._watch = watch
 
     def rows(self, trials: Sequence[Trial], stage: str = "run") -> list[Row]:
-        """In the order of the trials. Those that are stored are not run again."""
+        """A row for each trial, in the order of the trials.
+
+        Those that are stored are not run again.
+        """
         keys = [self._key(trial) if self._out else "" for trial in trials]
         rows = {k: row for k, key in enumerate(keys) if (row := self._stored(key))}
         if rows and stage == "run":
@@ -94,7 +99,10 @@ class Runner:
         return None
 
     def _store(self, key: str, row: Row) -> None:
-        """A failure may have been the machine's, so that run is tried again."""
+        """Store a row, unless its run failed.
+
+        A failure may have been the machine's, so that run is tried again.
+        """
         if self._out is not None and row["status"] != "failed":
             (self._out / "rows").mkdir(exist_ok=True)
             text = json.dumps({"format": FORMAT, "row": row})

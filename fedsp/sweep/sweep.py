@@ -49,6 +49,8 @@ _NEARBY = 1e-3  # how far past an edge a value is tried, to see whether the key'
 
 
 class Grid(NamedTuple):
+    """The settings to try for one method."""
+
     label: str
     name: str  # of the method
     points: list[Settings]  # validated, with the types of their keys
@@ -282,7 +284,7 @@ def _trials(grid: Grid, points: list[Settings], seeds: Sequence[int]) -> list[Tr
 
 
 def _seeds(given: Any, first: int, name: str) -> Sequence[int]:
-    """So many from `first`, or those of a list."""
+    """The seeds: so many from `first`, or those of a list."""
     with contextlib.suppress(TypeError, AttributeError):
         seeds = range(first, first + given) if isinstance(given, int) else given
         if 0 < len(seeds) <= MOST_RUNS and all(0 <= seed.__index__() < 2**63 for seed in seeds):

@@ -34,6 +34,8 @@ _SPACING = 1.01  # of a curve's points in rounds, so that a long run keeps only 
 
 
 class Trial(NamedTuple):
+    """One run of a sweep: a method, its settings and a seed."""
+
     label: str
     name: str
     settings: Settings
@@ -125,7 +127,10 @@ class _Recorder:
 
 @contextlib.contextmanager
 def as_solution() -> Iterator[None]:
-    """A solution is given like a job's `start`, and its errors must not speak of that key."""
+    """Read a known solution.
+
+    A solution is given like a job's `start`, and its errors must not speak of that key.
+    """
     try:
         yield
     except InputError as error:
@@ -242,7 +247,7 @@ def summary_table(rows: Sequence[Row], cost: str) -> list[Sequence[object]]:
 
 
 def text_table(rows: Sequence[Row], cost: str) -> str:
-    """For a terminal. A star marks the best of a method's settings."""
+    """The summary as text, for a terminal. A star marks the best of a method's settings."""
     groups = grouped(rows)
     best = best_groups(rows, cost)
     figures = [figure for figure in _FIGURES if any(row[figure] is not None for row in rows)]

@@ -18,6 +18,8 @@ from fedsp.tables.sheet import Sheet
 
 
 class Array(NamedTuple):
+    """An array of numbers, and what its file looked like."""
+
     values: Matrix
     has_named_columns: bool = False  # two or more
 

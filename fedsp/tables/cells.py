@@ -43,7 +43,7 @@ class Cells(Struct, frozen=True, eq=False):
 
     @classmethod
     def coded(cls, texts: Sequence[str], codes: NDArray[Any]) -> "Cells":
-        """From texts that may repeat."""
+        """A column from texts that may repeat."""
         distinct = cls.of(texts)
         return cls(distinct.texts, distinct.places[codes])
 
@@ -56,7 +56,10 @@ class Cells(Struct, frozen=True, eq=False):
         return np.broadcast_to(np.int32(-1), self.plain.shape)
 
     def in_order_of_rows(self) -> "Cells":
-        """Of a column with no `plain`: only the texts that some row holds."""
+        """The column with its texts in the order of their first rows.
+
+        Of a column with no `plain`: only the texts that some row holds.
+        """
         used = list(dict.fromkeys(self.places[:1000].tolist()))
         if len(used) < len(self.texts):
             used = list(dict.fromkeys(self.places.tolist()))
@@ -68,7 +71,10 @@ class Cells(Struct, frozen=True, eq=False):
         return self if self.spell is None else self.spell()
 
     def text_at(self, row: int) -> str | None:
-        """None for a plain number."""
+        """A row's text.
+
+        None for a plain number.
+        """
         code = self.places[row]
         return None if code < 0 else self.texts[code]
 
@@ -104,6 +110,8 @@ class Cells(Struct, frozen=True, eq=False):
 
 
 class Grid(Struct, frozen=True, eq=False):
+    """A file's cells by column, with its header and each row's line."""
+
     header: Sequence[str] | None
     lines: Indices
     columns: list[Cells]
@@ -126,7 +134,7 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Origin(Struct, frozen=True, eq=False):
-    """Of all the rows of one file."""
+    """The identities and the edits of all the rows of one file."""
 
     lines: Indices
     identities: Hashes

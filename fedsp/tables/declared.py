@@ -56,7 +56,10 @@ def roles(options: DataOptions, group: str | None) -> tuple[list[str], str, str 
 
 
 def declared_schema(options: DataOptions, group: str | None, kind: TargetKind, rows: int) -> Schema:
-    """Its arrays scale each column to [0, 1], and centre the target. It may raise ValueError."""
+    """The schema that follows from declared columns.
+
+    Its arrays scale each column to [0, 1], and centre the target. It may raise ValueError.
+    """
     names, target, grouping = roles(options, group)
     columns = options.columns
     labels = options.columns[target].values
@@ -100,7 +103,10 @@ def declared_schema(options: DataOptions, group: str | None, kind: TargetKind, r
 def read_declared(
     source: str | Frame, options: DataOptions, group: str | None, with_target: bool = True
 ) -> tuple[Table, dict[str, Oddities]]:
-    """A gap is the middle of the range, or no category. Rows that lack a target stay, as NaN."""
+    """Read the declared columns of a file.
+
+    A gap is the middle of the range, or no category. Rows that lack a target stay, as NaN.
+    """
     options = replace(options, header=_has_header(options), skip=options.skip or 0)
     grid = open_grid(source, options)
     assert not isinstance(grid, str)  # declared columns are never taken for LIBSVM

@@ -105,6 +105,8 @@ class Doubt(NamedTuple):
 
 
 class Note(NamedTuple):
+    """Something that the analyst is told of a site's table, while the job goes on."""
+
     kind: str
     column: str = ""
 

@@ -190,7 +190,9 @@ def _sum_in_order(terms: Vector) -> float:
 
 
 def statistic(total: Vector, schema: Schema) -> Vector:
-    """From the sum of the sites' summaries: the means, then the deviations once gaps are filled."""
+    """A statistic of each column, from the sum of the sites' summaries: the means, then the
+    deviations once gaps are filled.
+    """
     counts, sums = np.split(total, 2)
     if not schema.arrays:
         return sums / np.maximum(counts, 1)

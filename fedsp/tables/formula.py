@@ -30,7 +30,10 @@ _BINDING |= {"+": 5, "-": 5, "*": 6, "/": 6, "negative": 7, "**": 8}
 
 
 class Node(NamedTuple):
-    """`kind` is name, number, text, an operator or a function. The first three have a value."""
+    """A node of a parsed expression.
+
+    `kind` is name, number, text, an operator or a function. The first three have a value.
+    """
 
     kind: str
     parts: tuple["Node", ...] = ()
@@ -216,6 +219,8 @@ Term = tuple[Node, ...]  # a product of variables; the intercept has none
 
 
 class Formula(NamedTuple):
+    """A parsed formula."""
+
     response: Node | None  # None leaves it to data.target
     right: Node
 
@@ -227,7 +232,7 @@ class Formula(NamedTuple):
 
     @property
     def variables(self) -> list[Node]:
-        """Those that it spells out, whether or not it takes them away again."""
+        """The variables that it spells out, whether or not it takes them away again."""
         return _variables(self.right)
 
     @property
@@ -247,7 +252,10 @@ def label(variable: Node) -> str:
 
 
 def labels(variable: Node) -> list[str]:
-    """A spline has several columns."""
+    """The names of a variable's columns.
+
+    A spline has several columns.
+    """
     if variable.kind not in SPLINES:
         return [label(variable)]
     degree, *knots = variable.parts[1:]
@@ -264,7 +272,7 @@ def _key(variable: Node) -> str:
 
 
 def _respelt(node: Node, columns: Sequence[str], lookup: Lookup) -> Node:
-    """With each plain column spelt as in the table, so that equal terms look equal."""
+    """The node with each plain column spelt as in the table, so that equal terms look equal."""
     if node.kind == "name":
         return node if (k := lookup.get(node.value)) is None else node._replace(value=columns[k])
     if node.kind not in (*_OPERATORS, "C"):
@@ -375,7 +383,10 @@ class _FormulaParser(Parser):
         return self.closed(self.node(function, inner))
 
     def _spline(self, kind: str) -> Node:
-        """Its parts are the variable, the degree, and all knots in order."""
+        """Parse a spline's arguments.
+
+        Its parts are the variable, the degree, and all knots in order.
+        """
         inner = self.expression()
         given = dict[str, list[Node]]()
         keys = ["knots"] if kind == "rcs" else ["knots", "lower_bound", "upper_bound", "degree"]
@@ -399,7 +410,10 @@ class _FormulaParser(Parser):
 
 @lru_cache(maxsize=16)
 def parse_formula(text: str | None) -> Formula:
-    """No formula means all other columns. It may raise ValueError."""
+    """Parse a formula.
+
+    No formula means all other columns. It may raise ValueError.
+    """
     formula = _FormulaParser(text or "~ .").formula()
     formula.expanded(["other"])
     by_label: dict[str, str] = {}

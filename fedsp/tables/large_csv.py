@@ -44,7 +44,10 @@ class _IrregularError(Exception):
 def scan_grid(
     opener: Callable[[], IO[bytes]], head: str, path: str, options: DataOptions
 ) -> Grid | None:
-    """`opener` gives the file as UTF-8. `head` is its first lines: all, or a million characters."""
+    """The grid of a large CSV file, or None if it is not regular.
+
+    `opener` gives the file as UTF-8. `head` is its first lines: all, or a million characters.
+    """
     if head.count("\n") < _FEWEST_ROWS:
         return None
     try:
@@ -126,7 +129,10 @@ class _Column:
         return _Piece(plain, texts, codes)
 
     def _numbers(self, cells: pa.StringArray) -> Vector | None:
-        """None unless all are finite numbers with the column's mark, and no grouping."""
+        """The cells as numbers.
+
+        None unless all are finite numbers with the column's mark, and no grouping.
+        """
         pointed = cells
         needs_text = self._mark == "," or True not in self._samples
         text = cells.buffers()[2].to_pybytes() if needs_text else b""

@@ -44,7 +44,10 @@ _LARGEST = 1e100  # squares of more would overflow
 
 
 class Evaluator:
-    """`key` is the job's key, for messages."""
+    """Evaluates expressions on a table's rows.
+
+    `key` is the job's key, for messages.
+    """
 
     def __init__(self, table: Table, key: str) -> None:
         self.table = table
@@ -164,7 +167,10 @@ class Analysis(NamedTuple):
 
     @classmethod
     def of(cls, options: DataOptions) -> "Analysis":
-        """It may raise ValueError, which begins with the key."""
+        """Parse a job's formula, filter and event.
+
+        It may raise ValueError, which begins with the key.
+        """
         found = []
         for key, parse in (
             ("formula", parse_formula),
@@ -179,7 +185,7 @@ class Analysis(NamedTuple):
         return cls(*found)  # type: ignore[arg-type]
 
     def variables(self, columns: Sequence[str]) -> list[Node]:
-        """Those in the model, each once. `columns` are what a dot may stand for."""
+        """The variables of the model, each once. `columns` are what a dot may stand for."""
         spent = set(map(Lookup(columns).get, inputs([self.formula.response, self.event])))
         terms = self.formula.expanded([name for k, name in enumerate(columns) if k not in spent])
         return list({exact_key(label(v)): v for term in terms for v in term}.values())
@@ -206,7 +212,7 @@ def inputs(nodes: Iterable[Node | None]) -> list[str]:
 
 
 def text_inputs(nodes: Iterable[Node | None]) -> list[str]:
-    """Those that they take as categories."""
+    """The names of the columns that they take as categories."""
     within = [part for node in nodes if node for part in node.walk()]
     compared = [n for n in within if any(part.kind == "text" for part in n.parts)]
     parts = [part for n in compared + [n for n in within if n.kind == "C"] for part in n.parts]
@@ -353,7 +359,10 @@ def is_seldom_met(test: WordTest, table: Table, min_rows: int) -> bool:
 
 
 def doubts_about_analysis(table: Table, analysis: Analysis) -> Iterator[Doubt]:
-    """`table` has the rows before the filter."""
+    """Doubts about the words and the event that a job names.
+
+    `table` has the rows before the filter.
+    """
     evaluator = Evaluator(table, "data.formula")
     if (event := analysis.event) and _is_censoring(event, evaluator):
         yield Doubt("censored", event.value)

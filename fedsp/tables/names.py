@@ -147,11 +147,16 @@ def is_named_as_identifier(name: str) -> bool:
 
 
 def exact_key(name: str) -> str:
-    """It tells rx___1 from rx____1."""
+    """A name's key with its underscores kept.
+
+    It tells rx___1 from rx____1.
+    """
     return "_".join(map(name_key, name.split("_")))
 
 
 class Lookup:
+    """Finds names among a table's columns."""
+
     def __init__(self, names: Sequence[str]) -> None:
         last_first = list(enumerate(names))[::-1]
         self._exact = {exact_key(name): k for k, name in last_first}

@@ -35,6 +35,8 @@ class Declared(Struct, frozen=True, kw_only=True, omit_defaults=True):
 
 
 class DataOptions(Struct, frozen=True, kw_only=True):
+    """The `data` section of a job."""
+
     target: str | None = None
     drop: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
@@ -88,7 +90,7 @@ class DataOptions(Struct, frozen=True, kw_only=True):
         return bool(name) and _is_among(name, self.confirm)
 
     def with_reader(self, own: Mapping[str, Any]) -> "DataOptions":
-        """With a site's own keys. Those that go by column add to the job's."""
+        """The options with a site's own keys. Those that go by column add to the job's."""
         added = {key: getattr(self, key) | own[key] for key in _BY_COLUMN if key in own}
         confirmed = tuple(dict.fromkeys((*self.confirm, *own.get("confirm", ()))))
         return replace(self, **{**own, **added, "confirm": confirmed})

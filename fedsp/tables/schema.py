@@ -20,6 +20,8 @@ OTHER = "(other)"
 
 @stored
 class Feature(State, frozen=True):
+    """A column, by its name and its categories."""
+
     name: str
     levels: tuple[str, ...] = ()  # of a text column
     numeric: bool = False  # a column with no value at a site is neither
@@ -36,6 +38,8 @@ class Tensor(State, frozen=True):
 
 
 class Profile(Struct, frozen=True, eq=False, kw_only=True):
+    """What a site tells the server about its data."""
+
     weight: float = 1.0
     rows: int = 0
     shape: tuple[int, ...] = ()
@@ -75,6 +79,8 @@ class Profile(Struct, frozen=True, eq=False, kw_only=True):
 
 @stored
 class Schema(State, frozen=True):
+    """What all sites have agreed on before round 1."""
+
     rows: int = 0
     shape: tuple[int, ...] = ()
     features: tuple[Feature, ...] = ()

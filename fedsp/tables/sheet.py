@@ -98,14 +98,17 @@ class Sheet:
         return int(np.isin(self.lines, list(self._hidden_lines)).sum()) if self._hidden_lines else 0
 
     def unused_recodes(self, used: Collection[int]) -> tuple[bool, ...]:
-        """A site that guards its rows does not tell what the columns that a job drops hold."""
+        """For each value of data.recode, whether no row holds it.
+
+        A site that guards its rows does not tell what the columns that a job drops hold.
+        """
         return tuple(
             is_unused and (self.origin is None or all(k in used for k in places))
             for places, is_unused in self._recoded
         )
 
     def _barred_columns(self, reading: Reading) -> set[int]:
-        """Those that the site does not offer. No rename of a job's can bring one in."""
+        """The columns that the site does not offer. No rename of a job's can bring one in."""
         if reading.offered is None:
             return set()
         as_read = self.names, self.named
@@ -229,7 +232,10 @@ class Sheet:
             return np.where(np.isfinite(values), values * factor + offset, values)
 
     def error(self, row: int, column: int, problem: str, detail: str = "") -> InputError:
-        """`detail` is a part of `problem` that counts rows, and so stays at the site."""
+        """An error about one cell.
+
+        `detail` is a part of `problem` that counts rows, and so stays at the site.
+        """
         cells = self.columns[column]
         text = (cells if cells.text_at(row) is not None else cells.as_text()).text_at(row) or ""
         if text.startswith(UNCALCULATED):
@@ -317,7 +323,10 @@ _MOST_HEADERS = 4
 
 
 def leave_out_extra_rows(sheet: Sheet, columns: Sequence[int]) -> None:
-    """`columns` are those that may hold quantities. A second header is noted as a fault."""
+    """Leave out rows of totals, and a second header.
+
+    `columns` are those that may hold quantities. A second header is noted as a fault.
+    """
     if extra := further_headers(sheet, columns):
         rows = extra + (sheet.options.header_rows or 1)
         remedy = f"to skip it and keep the names, set data.header_rows to {rows}"

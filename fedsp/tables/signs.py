@@ -173,7 +173,7 @@ def _row_hashes(table: Table) -> NDArray[np.uint64]:
 
 
 def row_checksums(table: Table) -> tuple[int, ...]:
-    """Of all rows, and then of each bucket. They are too short to give a row away.
+    """Checksums of all rows, and then of each bucket. They are too short to give a row away.
 
     One is 0 where so few kinds of rows may agree with another site's by chance.
     """
@@ -312,7 +312,10 @@ def _coding(distinct: Vector, counts: Indices, fewest: int) -> int:
 
 
 def differences(name: str, scale: Scale, totals: Vector) -> Iterator[Doubt]:
-    """`totals` is the sum of all sites' summands, this one's among them."""
+    """The ways in which a site's column differs from the others'.
+
+    `totals` is the sum of all sites' summands, this one's among them.
+    """
     others = totals - scale.summand()
     needed = max(others[_ZERO_HEAVY], 1, _ZERO_FREE_SHARE * (others[_SCALED] - others[_ZERO_HEAVY]))
     if scale.zeros == _MANY_ZEROS and others[_ZERO_FREE] > needed - 0.01:
@@ -347,7 +350,10 @@ def _other_typical_value(scale: Scale, others: Vector) -> float | None:
 
 
 def _other_camp(scale: Scale, totals: Vector) -> float | None:
-    """Where the sites fall into two camps, neither has a majority to differ from."""
+    """The typical value of the other camp of sites, if it is another unit.
+
+    Where the sites fall into two camps, neither has a majority to differ from.
+    """
     if not scale.summand()[_SCALED] or totals[_SCALED] < _CAMP_SITES - 0.5:
         return None
     mean, square, cube, fourth, deviation = totals[_LOGS : _DEVIATIONS + 1] / totals[_SCALED]

@@ -58,6 +58,8 @@ _MEASURED = re.compile(r"year|month|week|day|time|\bage\b|dose", re.I)
 
 
 class Column(Struct, frozen=True, eq=False):
+    """One column of a table, as numbers or as the codes of categories."""
+
     name: str
     values: Vector  # NaN where missing; in a text column, the position in `levels`
     levels: tuple[str, ...] = ()
@@ -226,6 +228,8 @@ def subject_column(sheet: Sheet) -> Column | None:
 
 
 class Table(Struct, frozen=True, eq=False):
+    """A site's rows, read but not yet encoded."""
+
     path: str
     lines: Indices
     target: Column
@@ -373,7 +377,10 @@ def _required(sheet: Sheet, names: list[str], key: str) -> list[int]:
 
 
 def _verbatim_columns(sheet: Sheet) -> list[int]:
-    """The server must know them too, and it knows a column with a header only by its name."""
+    """The places of the columns in data.verbatim.
+
+    The server must know them too, and it knows a column with a header only by its name.
+    """
     found = _required(sheet, list(sheet.options.verbatim), "data.verbatim")
     for k in found:
         if not sheet.options.is_verbatim(sheet.names[k]):
@@ -409,7 +416,7 @@ def _kept_columns(sheet: Sheet) -> list[int]:
 
 
 def _is_row_index(sheet: Sheet) -> bool:
-    """As pandas and R write it."""
+    """Whether the first column only numbers the rows, as pandas and R write it."""
     cells = sheet.columns[0]
     if sheet.names[0] or cells.samples or not all(map(str.isdecimal, cells.texts)):
         return False
@@ -420,7 +427,10 @@ def _is_row_index(sheet: Sheet) -> bool:
 
 
 def present_levels(column: Column) -> list[str]:
-    """All of a text column's. Of numbers, only enough to show that they are too many classes."""
+    """The different values that a column holds.
+
+    All of a text column's. Of numbers, only enough to show that they are too many classes.
+    """
     values = np.unique(column.present)[: None if column.levels else limits.CLASSES + 1]
     return [column.levels[int(v)] if column.levels else f"{v + 0.0:.15g}" for v in values]
 

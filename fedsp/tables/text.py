@@ -138,7 +138,10 @@ class _Sign(Enum):
 def has_header(
     rows: list[Row], skipped: list[Row], path: str, options: DataOptions, numbers_only: bool
 ) -> bool:
-    """`skipped` has the rows above the table, where a server's `skip` passed over them."""
+    """Whether the first row is a header.
+
+    `skipped` has the rows above the table, where a server's `skip` passed over them.
+    """
     (line, first) = rows[0]
     below = rows[1:_COMPARED_ROWS]
     is_stated = options.header is not None or bool(options.header_rows)
@@ -198,7 +201,10 @@ def _has_names(rows: list[Row], path: str, options: DataOptions, numbers_only: b
 
 
 def _may_number_columns(rows: list[Row], numbers_only: bool) -> bool:
-    """As pandas does for columns with no names. Distances along a line begin so too."""
+    """Whether the first row may only number the columns.
+
+    As pandas does for columns with no names. Distances along a line begin so too.
+    """
     first = rows[0][1]
     if not numbers_only:
         return _counts_from(0, first)
@@ -259,7 +265,10 @@ def _is_data(signs: list[_Sign], is_named_by_owner: bool) -> bool:
 
 
 def _is_table_row(cells: Sequence[str], below: list[Row]) -> bool:
-    """Unlike a title, it fills the table's width with such values as the table holds."""
+    """Whether a skipped line is a row of the table.
+
+    Unlike a title, it fills the table's width with such values as the table holds.
+    """
     width = max((sum(map(bool, row)) for _, row in below), default=0)
     signs = _signs(cells, below)
     unlike = signs.count(_Sign.WORD) + signs.count(_Sign.NEW)
@@ -365,7 +374,10 @@ def _rectangular(
 
 
 def _padded_to_header(rows: list[Row]) -> list[Row]:
-    """A row may leave out the unnamed cells that end the header."""
+    """The rows, each as long as the header.
+
+    A row may leave out the unnamed cells that end the header.
+    """
     header = rows[0][1]
     named = max(k + 1 for k, cell in enumerate(header) if cell)
     return [

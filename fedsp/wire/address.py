@@ -18,6 +18,8 @@ log = logging.getLogger("fedsp")
 
 
 class Address(NamedTuple):
+    """A host and a port."""
+
     host: str
     port: int
 

@@ -47,6 +47,8 @@ class ProxyError(Exception):
 
 
 class Proxy(NamedTuple):
+    """An HTTP proxy that the environment names."""
+
     variable: str
     url: str  # may hold a password, so it is never shown
     address: Address
@@ -103,7 +105,10 @@ def _first_set(variables: tuple[str, ...]) -> str | None:
 
 
 def _is_exempt(target: Address) -> bool:
-    """It must exempt all that gRPC does, which takes any ending of the name for a match."""
+    """Whether the environment exempts a host from the proxy.
+
+    It must exempt all that gRPC does, which takes any ending of the name for a match.
+    """
     host = target.host.lower()
     address = ip_of(target.host)
     for entry in os.environ.get(_first_set(_EXEMPTING) or "no_proxy", "").lower().split(","):

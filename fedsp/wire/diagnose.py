@@ -78,7 +78,10 @@ def _context(kit: "Kit | None") -> ssl.SSLContext:
 
 
 def _hangs_up(secure: ssl.SSLSocket) -> bool:
-    """In TLS 1.3 our certificate is judged after the handshake. If it passes, HTTP/2 begins."""
+    """Whether the other end closes the connection after the handshake.
+
+    In TLS 1.3 our certificate is judged after the handshake. If it passes, HTTP/2 begins.
+    """
     try:
         return not secure.recv(1)
     except OSError as error:

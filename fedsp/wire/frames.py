@@ -34,6 +34,8 @@ _DATA_TAG = b"\x0a"
 
 
 class Message(NamedTuple):
+    """A frame with its vectors."""
+
     frame: Frame
     vectors: list[Vector]
 

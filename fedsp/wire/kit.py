@@ -214,6 +214,8 @@ def party_name(role: str, name: str) -> x509.Name:
 
 
 class Authority:
+    """A federation's certificate authority."""
+
     def __init__(self, key: ec.EllipticCurvePrivateKey, certificate: x509.Certificate) -> None:
         self.key = key
         self.certificate = certificate

@@ -86,7 +86,9 @@ class Agenda:
         self._advance(request)
 
     def review(self) -> None:
-        """After a decision of the steward's, or a change of the rules."""
+        """Look at every open request again, after a decision of the steward's, or a change of the
+        rules.
+        """
         told = [key for key, activity in self._activities.items() if activity.told]
         ids = {*told, *self.workers, *(each.id for each in self._requests.open_records())}
         requests = filter(None, map(self._requests.get, ids))
@@ -94,7 +96,10 @@ class Agenda:
             self._advance(request)
 
     def apply_rules(self) -> None:
-        """A job that is at work starts again, and so comes under the new rules too."""
+        """Hold the open requests to rules that have changed.
+
+        A job that is at work starts again, and so comes under the new rules too.
+        """
         for request in self._requests.open_records():
             if objection := self._objection(request):
                 self._requests.move(request.id, [request.state], "declined", objection)

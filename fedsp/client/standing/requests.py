@@ -69,7 +69,7 @@ class Request(Struct, kw_only=True):
         self.history.append((time.time(), f"{state}: {reason}" if reason else state))
 
     def plain(self) -> dict[str, Any]:
-        """For --json."""
+        """The request as plain values, for --json."""
         return {
             "id": self.id,
             "status": self.state,
@@ -82,6 +82,8 @@ class Request(Struct, kw_only=True):
 
 
 class Requests(Database[Request]):
+    """A site's database of requests."""
+
     def __init__(self, settings: SiteSettings) -> None:
         super().__init__(settings.state / "requests.sqlite", Request)
         self.settings = settings
@@ -102,7 +104,7 @@ class Requests(Database[Request]):
         return request
 
     def approve(self, ids: Iterable[str]) -> list[Request]:
-        """All of them, or none."""
+        """Approve some requests: all of them, or none."""
         with self.transaction():
             requests = [self._find(each) for each in ids]
             for request in requests:
@@ -118,7 +120,10 @@ class Requests(Database[Request]):
         return requests
 
     def decline(self, ids: Iterable[str], reason: str | None) -> list[Request]:
-        """For one that was approved, this withdraws the approval."""
+        """Decline some requests.
+
+        For one that was approved, this withdraws the approval.
+        """
         with self.transaction():
             requests = [self._find(each) for each in ids]
             for request in requests:
@@ -255,7 +260,7 @@ def _shortened(text: str) -> str:
 
 
 def _in_words(value: Any) -> str:
-    """As a job file's flow style has it. Text that could pass for more keys is quoted."""
+    """A value as a job file's flow style has it. Text that could pass for more keys is quoted."""
     if isinstance(value, dict):
         return "{" + ", ".join(f"{_in_words(k)}: {_in_words(v)}" for k, v in value.items()) + "}"
     if isinstance(value, list):

@@ -39,6 +39,8 @@ _COLUMN_SECONDS = 60.0
 
 
 class StandingSite:
+    """A site that stays connected to its server, and follows its file of settings."""
+
     def __init__(self, file: SiteFile, kit: Kit) -> None:
         self._file = file
         self._kit = kit

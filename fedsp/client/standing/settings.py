@@ -63,6 +63,8 @@ class _SiteKeys(Struct, frozen=True, kw_only=True):
 
 
 class Dataset(Struct, frozen=True, kw_only=True):
+    """One data set that a standing site offers."""
+
     data: str | None
     test: str | None
     oracle: str | None
@@ -74,12 +76,17 @@ class Dataset(Struct, frozen=True, kw_only=True):
     origin: str  # its file and oracle, as they stay when the site's folder moves
 
     def source(self, job: Job) -> Source:
-        """A job that holds rows out by itself, or scores none, does not get the `test` file."""
+        """Where a job reads it from.
+
+        A job that holds rows out by itself, or scores none, does not get the `test` file.
+        """
         wants_test = self.test and job.terms.problem.takes_test and not job.terms.data.holdout
         return Source(self.data, self.oracle, test=Source(self.test) if wants_test else None)
 
 
 class SiteSettings(Struct, frozen=True, kw_only=True):
+    """The content of site.yaml."""
+
     server: Address
     kit: Path
     state: Path
@@ -153,7 +160,10 @@ def _origin_in(folder: Path) -> str | None:
 
 
 def load_site(path: str | Path) -> SiteSettings:
-    """From now on, this process knows the plug-ins that the file names and no others."""
+    """Read site.yaml.
+
+    From now on, this process knows the plug-ins that the file names and no others.
+    """
     root = job_settings(path, ())
     folder = Path(path).absolute().parent
     keys = convert(root, _SiteKeys, "")

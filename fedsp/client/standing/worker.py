@@ -98,7 +98,10 @@ def read_for(parent: Parent, settings: SiteSettings, submitted: bytes, name: str
 
 
 def read_columns(parent: Parent, dataset: Dataset) -> list[str]:
-    """As for a server that is not trusted, so that no first row passes for a header."""
+    """The names of a data set's columns.
+
+    As for a server that is not trusted, so that no first row passes for a header.
+    """
     options = DataOptions().with_reader(dataset.reader)
     reading = Reading.of(
         options,
@@ -119,7 +122,10 @@ _DELAY_SECONDS = 0.5  # so that it does not compete with the start of the job be
 
 
 class Spare:
-    """All of it runs on the event loop."""
+    """A process for the site's next job, started and connected before that comes.
+
+    All of it runs on the event loop.
+    """
 
     def __init__(self) -> None:
         self._worker: Worker | None = None

@@ -19,6 +19,8 @@ _ROUNDING = 1e-12
 
 
 class Exclusions(NamedTuple):
+    """How many rows a site read, and left out for each reason."""
+
     read: int
     by_filter: int = 0
     as_repeats: int = 0
@@ -50,6 +52,8 @@ def _layout(design: RegressionDesign) -> Layout:
 
 
 class Cohort(NamedTuple):
+    """A site's rows, as the stage that describes them sees them."""
+
     design: RegressionDesign
     fitted: Table
     exclusions: Exclusions
@@ -158,7 +162,7 @@ def _columns(
 
 
 def _first_places(design: RegressionDesign) -> list[int]:
-    """Of each feature among the encoded columns."""
+    """The place of each feature among the encoded columns."""
     return np.cumsum([0, *(len(f.levels) or 1 for f in design.schema.features)]).tolist()
 
 

@@ -77,7 +77,9 @@ class RegressionDesign(Design, frozen=True, dict=True):
 
     @property
     def sums(self) -> Layout:
-        """Of the model's columns less the products of their factors' means, and of the squares."""
+        """The layout of the sums of the model's columns less the products of their factors' means,
+        and of the squares.
+        """
         return Layout(sums=self.width, squares=self.width)
 
     def summary(self, table: Table) -> Vector:
@@ -131,7 +133,10 @@ class RegressionDesign(Design, frozen=True, dict=True):
         )
 
     def coefficients(self, x: Matrix) -> Matrix:
-        """Where a baseline replaces the intercept, one is added that scores the mean row as 0."""
+        """The coefficients in the data's own units.
+
+        Where a baseline replaces the intercept, one is added that scores the mean row as 0.
+        """
         centres, scales = (each[:, None] for each in self.scaling)
         table = x.reshape(*x.shape[:-1], -1, len(self.classes) or 1)
         if self.classes and self.has_references:
@@ -141,7 +146,7 @@ class RegressionDesign(Design, frozen=True, dict=True):
         return np.concatenate([slopes, intercept[..., None, :]], -2) if self.is_centred else slopes
 
     def estimates(self, x: Vector) -> Vector:
-        """In the order of `names`."""
+        """The coefficients in the data's own units, in the order of `names`."""
         table = self.coefficients(x)
         table[self.width :] += self.target_shift
         return table.ravel()
@@ -163,7 +168,7 @@ class RegressionKeys(Tabular, frozen=True):
 
     @property
     def family(self) -> Family:
-        """Only where the job names the loss. Otherwise the design has it."""
+        """The family, only where the job names the loss. Otherwise the design has it."""
         assert self.loss is not None
         return ALL_FAMILIES[self.loss]
 

@@ -41,7 +41,9 @@ class SiteLoss(ABC):
         """The value, the gradient and the Hessian."""
 
     def conditional(self, x: Vector) -> tuple[float, Vector, Matrix] | None:
-        """Those of a likelihood with no intercept in it, where a fitted one biases the slopes."""
+        """The value, gradient and Hessian of a likelihood with no intercept, where one would bias
+        it.
+        """
         return None
 
 
@@ -121,7 +123,9 @@ class ProfileLoss(Task, frozen=True):
     effects: Effects
 
     def layout(self, form: Likelihood) -> Layout:
-        """With u the gradient, W the Hessian, and E selecting the intercepts or the slopes:
+        """The parts of the reply.
+
+        With u the gradient, W the Hessian, and E selecting the intercepts or the slopes:
 
         `pulls` are WEu, `squares` uᵀEu, `products` uᵀEWE′u, and `sandwiches` WEW.
         """
@@ -226,6 +230,8 @@ _MOST_CONDITIONED = 200  # rows; with more, the plain likelihood is as good
 
 
 class RowLosses(SiteLoss):
+    """A family's loss on a site's rows."""
+
     def __init__(self, family: Family, encoded: EncodedRows) -> None:
         self.family = family
         self.encoded = encoded

@@ -32,6 +32,8 @@ from fedsp.problems.base import StageInput, StageOutput, summed
 
 
 class ReportedModel:
+    """The unpenalised model with reference categories, within the job's own."""
+
     def __init__(self, design: RegressionDesign, form: Likelihood) -> None:
         self._whole_design = design
         self._whole_form = form
@@ -256,7 +258,9 @@ def _site_spread(run: StageInput, form: Likelihood) -> Exchanges[dict[str, Any]]
 
 
 def _covariance(model: Expansion) -> Exchanges[tuple[Matrix, int | None]]:
-    """Of the free entries of x, with the degrees of freedom of t, or None for the normal."""
+    """The covariance of the free entries of x, with the degrees of freedom of t, or None for the
+    normal.
+    """
     form = model.form
     sums = model.sums
     inverse = model.inverse

@@ -365,7 +365,10 @@ def _share(column: dict[str, Any], level: str, fitted: int) -> str:
 
 
 def _is_binary(column: dict[str, Any], rows: int) -> bool:
-    """Only a column of 0 and 1 has this spread about its mean."""
+    """Whether a described column holds only 0 and 1.
+
+    Only a column of 0 and 1 has this spread about its mean.
+    """
     if column["missing"] is None:
         return False
     count = rows - column["missing"]
@@ -392,6 +395,8 @@ def _mean(column: dict[str, Any], rows: int) -> str:
 
 
 class RegressionReporter(TableReporter[RegressionKeys]):
+    """The stages, files and report of a regression."""
+
     meaning = "So it is what the same model would give if all rows were in one place."
     usual_cost = "a regression uses second derivatives, and usually takes under 20 rounds"
 

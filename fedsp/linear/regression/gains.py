@@ -76,6 +76,8 @@ _PLAIN = ProfileLoss("none")
 
 
 class Rivals(HeldOut):
+    """A site's held-out rows, scored under the answer, the pooled fit and its own."""
+
     def scores(self, site: Site, points: list[Vector]) -> list[Vector]:
         form = likelihood_of(site)
         loss = site.oracle.need(SiteLoss)

@@ -30,7 +30,10 @@ _FLAT = 1e-11  # a curvature below this share of the largest, or of the usual, i
 
 
 class Expansion:
-    """`free` are the entries of x that the objective decides, and the matrices cover only those."""
+    """A quadratic model of the objective, from the sum of the sites' replies.
+
+    `free` are the entries of x that the objective decides, and the matrices cover only those.
+    """
 
     def __init__(self, form: Likelihood, z: Vector, sums: dict[str, Any]) -> None:
         self.form = form
@@ -58,7 +61,9 @@ class Expansion:
 
 
 def pseudo_inverse(hessian: Matrix, form: Likelihood) -> tuple[Matrix, Matrix]:
-    """With the directions that it leaves out: collinear columns, or a likelihood at its limit."""
+    """The inverse of a Hessian, with the directions that it leaves out: collinear columns, or a
+    likelihood at its limit.
+    """
     if form.is_penalised:  # only softmax's common shift is flat, and sizes may differ widely
         scale = np.where(hessian.diagonal() > 0, hessian.diagonal(), 1.0) ** -0.5
         curvatures, axes = np.linalg.eigh(hessian * scale * scale[:, None])
@@ -173,6 +178,8 @@ _STAGE_ROUNDS = 40
 
 @stored
 class LikelihoodSearch(State, frozen=True):
+    """The server's state in a regression."""
+
     point: Vector  # the next to try
     last: Vector | None = None  # the last that was accepted
     objective: float = np.inf  # there; infinite if the variances have changed since
@@ -187,6 +194,8 @@ class LikelihoodSearch(State, frozen=True):
 
 
 class LikelihoodNewton(Method[LikelihoodSearch], frozen=True):
+    """Damped Newton steps in the shared coefficients and in the variances."""
+
     estimates_error = True
     evaluates = False
     curvature: ClassVar[bool] = True
@@ -236,7 +245,10 @@ def _form(context: Context) -> Likelihood:
 def newton_step(
     form: Likelihood, s: LikelihoodSearch, total: Vector
 ) -> tuple[LikelihoodSearch, Measured | None]:
-    """From the sum of the replies at `s.point`. A point that is rejected is not measured."""
+    """One step, from the sum of the replies at `s.point`.
+
+    A point that is rejected is not measured.
+    """
     z = s.point
     sums = ProfileLoss(form.effects).layout(form).unpack(total)
     model = None if sums["overflowed"] > 0.5 else Expansion(form, z, sums)
@@ -307,7 +319,10 @@ def _tuned(
 
 
 def _stretch(model: Expansion, s: LikelihoodSearch, step: Vector) -> Vector:
-    """Where a category's outcomes are all alike, Newton would gain only a factor of e a round."""
+    """What to add to a step along directions in which the outcomes are separated.
+
+    Where a category's outcomes are all alike, Newton would gain only a factor of e a round.
+    """
     extra = np.zeros(step.size)
     free = model.free
     if s.hessian is None or s.last is None or s.stretch_wait or not s.hessian.size:

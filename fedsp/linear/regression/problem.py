@@ -159,7 +159,10 @@ class Regression(RegressionKeys, frozen=True):
 
 
 class PrivateRegression(Regression, frozen=True):
-    """Under `privacy` the pooled fit is that of worst-site with no fairness and no penalty."""
+    """A regression under `privacy`.
+
+    Under `privacy` the pooled fit is that of worst-site with no fairness and no penalty.
+    """
 
     tasks = ()  # type: ignore[assignment]
 
@@ -233,7 +236,10 @@ def _require_one_target(options: DataOptions) -> None:
 
 
 def _declared_target(options: DataOptions) -> tuple[str, ...] | None:
-    """Its `values`, which a number lacks; None if the columns are not declared."""
+    """The declared target's classes.
+
+    Its `values`, which a number lacks; None if the columns are not declared.
+    """
     known = {name_key(name): column.values for name, column in options.columns.items()}
     return known.get(name_key(options.target or ""), ()) if known else None
 

@@ -48,6 +48,8 @@ CLASS_CODES = ({"0", "1"}, {"1", "2"}, {"-1", "1"})
 
 
 class RegressionData(TableData[RegressionKeys]):
+    """A site's rows for a regression."""
+
     def load(self, source: Source) -> Profile:
         self.analysis = Analysis.of(self.options)
         self.exclusions = list[Exclusions]()
@@ -172,7 +174,10 @@ class RegressionData(TableData[RegressionKeys]):
             self._filter_scales[column.name] = scale._replace(zeros=0)
 
     def _without_gaps(self, table: Table, variables: list[Node]) -> Table:
-        """No mean can stand in for an event or an offset. A site may be left with no row."""
+        """The rows that have every value that the model needs.
+
+        No mean can stand in for an event or an offset. A site may be left with no row.
+        """
         if self.options.missing == "error":
             return without_missing(table, self.options)
         exact = {str(variable) for variable in variables if variable.kind == "offset"}

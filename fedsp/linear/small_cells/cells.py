@@ -52,7 +52,10 @@ class Partition(NamedTuple):
 
 
 class SparseCells(NamedTuple):
-    """For each index of a sparse table: the rows that have it, and then those that lack it."""
+    """The cells of a sparse table.
+
+    For each index of a sparse table: the rows that have it, and then those that lack it.
+    """
 
     has: Any  # 1 where a row has an index
     places: slice
@@ -118,7 +121,10 @@ def as_text(column: Column) -> Column:
 
 
 def without_rare_categories(column: Column, fitted: Column, least: int) -> Column:
-    """For a site that totals do not protect. Its fitted rows decide which categories are rare."""
+    """The column with its rare categories merged, for a site that totals do not protect.
+
+    Its fitted rows decide which categories are rare.
+    """
     counts = level_counts(fitted)
     common = [level for level, n in zip(fitted.levels, counts, strict=True) if n >= least]
     rest = len(common)
@@ -151,7 +157,10 @@ def _in_agreed_words(table: Table, screening: Screening) -> Table:
 
 
 def _in_words(column: Column, agreed: Feature, rest: int) -> Column:
-    """`rest` is the category of the words that no site has named."""
+    """The column in the agreed categories.
+
+    `rest` is the category of the words that no site has named.
+    """
     if column.is_declared or not agreed.levels:
         return column
     if column.present.size and not column.levels:
@@ -238,6 +247,8 @@ _COMPUTING_NOTHING = ("name", "number", "text", "I", "C", "offset", *SPLINES)
 
 
 class FormulaParts(NamedTuple):
+    """The parts of a formula that could single out a few rows."""
+
     conditions: list[Node]
     required: list[Node]  # the conditions that refuse the job unless they hold in enough rows
     bends: list[Node]  # a spline's knots, the kinks of `abs` and filled gaps, as conditions

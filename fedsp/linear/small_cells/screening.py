@@ -126,7 +126,7 @@ class Screening(Struct, frozen=True, kw_only=True):
 
     @property
     def layout(self) -> Layout:
-        """Of a site's counts. One with no `min_rows` fills only `cells`."""
+        """The layout of a site's counts. One with no `min_rows` fills only `cells`."""
         pairs = (self.sets, len(self.earlier))
         return Layout(
             cells=self.cell_count,
@@ -190,7 +190,10 @@ def require_spread(parts: Sequence[object], counts: dict[str, Vector], least: in
 
 
 def _is_dominated(histogram: Vector, least: int) -> bool:
-    """Its first bin counts the zeros."""
+    """Whether a few rows hold nearly all of a histogram of magnitudes.
+
+    Its first bin counts the zeros.
+    """
     sizes = np.append(0.0, np.exp2(np.array(MAGNITUDES, float)))[::-1]
     rows = histogram[::-1]
     if not (rows @ sizes):

@@ -33,6 +33,8 @@ _MOST_COUNTS = 200  # exchanges; an ordinary job takes one to three
 
 
 class Decision(NamedTuple):
+    """A settled screening, with what it leaves and what the analyst must be told."""
+
     screening: Screening
     profiles: Profiles  # of the rows that are left
     warnings: list[str]
@@ -45,7 +47,10 @@ def decide(
     count: Callable[[Screening], Vector],
     settle: Callable[[Screening], Profiles],
 ) -> Decision:
-    """`count` adds up the sites' counts. `settle` has them apply a screening."""
+    """Tighten a screening until no count is small.
+
+    `count` adds up the sites' counts. `settle` has them apply a screening.
+    """
     warnings: list[str] = []
     parts = problem.formula_parts(options)
     screening = _first_screening(problem, options, profiles, parts, warnings)
@@ -169,7 +174,10 @@ def _next_screening(screening: Screening, counts: Counts) -> Screening | None:
 
 
 def _require_enough(screening: Screening, parts: FormulaParts, counts: Counts) -> None:
-    """Each refusal is the same for no row as for a few, or it would tell of those few."""
+    """Raise if the job rests on too few rows to be run at all.
+
+    Each refusal is the same for no row as for a few, or it would tell of those few.
+    """
     least = screening.min_rows
     for k, cells in enumerate(screening.column_cells()):
         column = screening.columns[k]

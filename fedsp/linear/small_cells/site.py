@@ -43,7 +43,10 @@ _DIGEST_BYTES = 5  # so that the sum over all sites is still exact in a float
 
 
 class RowSets:
-    """Each set says which of the tables' rows, end to end, belong to it."""
+    """A job's sets of rows, beside those of earlier jobs.
+
+    Each set says which of the tables' rows, end to end, belong to it.
+    """
 
     def __init__(
         self,
@@ -231,7 +234,10 @@ class Screen:
         return Screened(cells.fitted.take(fitted), cells.held_out.take(held_out), notes)
 
     def last_profile(self, profile: Profile, screened: Screened, screening: Screening) -> Profile:
-        """That of the screened rows. It lists all agreed words, whichever of them the site has."""
+        """The profile that a site sends once the screening is settled.
+
+        That of the screened rows. It lists all agreed words, whichever of them the site has.
+        """
         done = tuple(note.packed() for note in screened.notes)
         told = replace(self._with_rules(profile), held_back=done)
         if not profile.target:
@@ -274,7 +280,9 @@ class Screen:
         return bool(counts[counts < self._least].any())
 
     def _prepared(self, table: Table, fitted: Table) -> Table:
-        """With classes as words, and at a site that stands alone with no rare category."""
+        """The table with classes as words, and at a site that stands alone with no
+        rare category.
+        """
         if self._has_words:
             table = replace(table, target=as_text(table.target))
         if not self._is_alone:

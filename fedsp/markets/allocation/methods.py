@@ -36,6 +36,8 @@ _SMALLEST = 1e-6  # of the suggested scale, for a resource that nobody wants
 
 @stored
 class ADMMState(State, frozen=True):
+    """The server's state in ADMM."""
+
     multiplier: Vector
     rounds: int = 1
     balanced_at: int = 1
@@ -54,7 +56,10 @@ def begin(
 def step(
     context: Context, state: ADMMState, scales: Scales, last: Totals, rho: float | None
 ) -> Exchanges[tuple[ADMMState, Totals]]:
-    """With no `rho`, the penalties follow the agents' sizes, and keep the two residuals level."""
+    """One iteration of ADMM.
+
+    With no `rho`, the penalties follow the agents' sizes, and keep the two residuals level.
+    """
     resources = Resources(context.space)
     window = last.window
     scale = last.scale
@@ -90,6 +95,8 @@ Search = newton.NewtonState | ADMMState
 
 @stored
 class AllocationState(State, frozen=True):
+    """The server's state in an allocation."""
+
     scales: Scales
     search: Search
     last: Totals  # of the plans that the agents hold
@@ -160,6 +167,8 @@ class PriceMethod(Method[AllocationState], frozen=True):
 
 
 class ADMM(PriceMethod, frozen=True):
+    """The alternating direction method of multipliers, for the sharing problem."""
+
     rho: Positive | None = None  # the same for all agents and resources; left out, it adapts
 
     @property

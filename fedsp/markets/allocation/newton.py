@@ -32,6 +32,8 @@ _ROUNDING = 1e-10  # of the costs; a smaller gain cannot be told from the solver
 
 @stored
 class NewtonState(State, frozen=True):
+    """The server's state in Newton's method on the prices."""
+
     accepted: Totals
     moved_at: Vector  # the prices when the anchors last moved
     retry: Vector | None = None  # a shorter step, after one that was rejected
@@ -131,7 +133,10 @@ def _try(
 
 
 def _adapted(state: NewtonState, left: float) -> NewtonState:
-    """After a step that left this share of the slope: bolder only if it fell short."""
+    """The settings for the next step.
+
+    After a step that left this share of the slope: bolder only if it fell short.
+    """
     damping = state.damping
     smoothing = state.smoothing
     if state.retry is not None:

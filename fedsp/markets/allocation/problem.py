@@ -48,6 +48,8 @@ _NEGLIGIBLE = 1e-5  # of the largest number beside it
 
 
 class AllocationReporter(Reporter["Allocation"]):
+    """The report of an allocation: its totals and prices, and at a site its plan."""
+
     meaning = (
         "So the plans meet the bounds together, and their total cost is within the gap of the"
         " least."
@@ -236,6 +238,8 @@ def with_variables(solution: Arrays, variables: list[tuple[str, Vector]]) -> Arr
 
 
 class AgentData(SiteData["Allocation"]):
+    """An agent at its site."""
+
     has_own_result = True
 
     def load(self, source: Source) -> Profile:
@@ -320,7 +324,10 @@ Bound = Finite | tuple[Finite | None, ...] | None
 
 
 class Resource(Struct, frozen=True, kw_only=True, omit_defaults=True):
-    """Each bound is one number, or one per entry, where null is no bound."""
+    """One shared resource of a job.
+
+    Each bound is one number, or one per entry, where null is no bound.
+    """
 
     size: Annotated[int, Meta(ge=1, le=limits.RESOURCE_ENTRIES)] | None = None
     equal: Bound = None
@@ -357,6 +364,8 @@ class Resource(Struct, frozen=True, kw_only=True, omit_defaults=True):
 
 
 class Allocation(Problem, frozen=True, kw_only=True):
+    """The least total cost of agents whose uses of resources are bounded."""
+
     site_data = AgentData
     reporter_class = AllocationReporter
     is_secretive = True

@@ -149,7 +149,10 @@ class Assessment:
         )
 
     def certify(self, context: Context) -> Exchanges[None]:
-        """By weak duality, the cost is above the least by at most the regrets and the excess."""
+        """Bound how far the plans are from the best.
+
+        By weak duality, the cost is above the least by at most the regrets and the excess.
+        """
         regret = yield from self._regret(context, self.totals.price, with_cost=True)
         yield self.event(regret + self.excess_cost if math.isfinite(regret) else None)
 

@@ -32,6 +32,8 @@ class Query(Struct, frozen=True, eq=False):
 
 
 class Response(Struct, frozen=True, eq=False):
+    """An agent's answer to some prices."""
+
     use: Vector
     cost: float
     variables: Vector = _NOTHING  # the solver's, which stay at the site
@@ -94,7 +96,10 @@ def bound_nearby(price: Vector, near: Query, response: Response, cost: float) ->
 
 
 class Resources:
-    """A point has a block for each resource's total, in its bounds, and then one for its prices."""
+    """The shared resources, as the methods see them.
+
+    A point has a block for each resource's total, in its bounds, and then one for its prices.
+    """
 
     def __init__(self, space: Space) -> None:
         blocks = space.blocks[: len(space.blocks) // 2]
@@ -300,7 +305,10 @@ class Regret(Task, frozen=True):
 def regret(
     site: Site, plan: AgentPlan, price: Vector, unit: float, with_cost: bool = True
 ) -> float:
-    """`unit` is about what an entry of a use is worth. Infinite if the solver cannot tell."""
+    """What an agent would save by its best plan at the prices.
+
+    `unit` is about what an entry of a use is worth. Infinite if the solver cannot tell.
+    """
     scale = Resources(site.space).spread(plan.scale)
     near = Query(price, plan.use, _FAINT * unit / scale**2, _REACH * scale)
     least = site.oracle.need(Planner).least(price, near, with_cost)

@@ -150,6 +150,8 @@ CERTIFYING = Permit(OfferBound), Permit(TransportCost)
 
 @stored
 class BarycenterState(State, frozen=True):
+    """The server's state in any method for barycenters."""
+
     rounds: int
     size: int
     sites: int
@@ -157,6 +159,8 @@ class BarycenterState(State, frozen=True):
 
 
 class BarycenterMethod(Method[BarycenterState], frozen=True):
+    """The server half that all methods for barycenters share."""
+
     measures_itself = evaluates = False
     sites_keep_state = True
     products: ClassVar[int] = 1  # with W, in one iteration
@@ -205,6 +209,8 @@ class BarycenterMethod(Method[BarycenterState], frozen=True):
 
 @stored
 class Saddle(State, frozen=True):
+    """A point of the saddle problem that defines a barycenter."""
+
     log_plan: Matrix  # p
     log_x: Vector
     target_dual: Vector  # q[:n]
@@ -214,6 +220,8 @@ class Saddle(State, frozen=True):
 
 @stored
 class TransportState(State, frozen=True):
+    """A site's state in Mirror-Prox for barycenters."""
+
     point: Vector  # the half-step x: the last, or the mean of them all
     potential: Vector  # likewise Wz, which bounds the optimum from below
     saddle: Saddle
@@ -221,6 +229,8 @@ class TransportState(State, frozen=True):
 
 
 class TransportSteps(PeerTask, frozen=True):
+    """Take some iterations of Mirror-Prox for barycenters."""
+
     discloses = "to its neighbours, its marginals or potentials"
     iterations: Count
     plan_step: Positive  # βₚ
@@ -271,6 +281,8 @@ def _first(transport: Transport) -> TransportState:
 
 
 class BarycenterDMP(BarycenterMethod, frozen=True):
+    """Decentralized Mirror-Prox for barycenters."""
+
     products = 2
     step: Positive | None = None  # α, by default the paper's 1/(16mχ√(2n ln n))
     output: Literal["last", "average"] | None = None

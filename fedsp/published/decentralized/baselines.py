@@ -26,6 +26,8 @@ from fedsp.published.decentralized.gossip import chebyshev_gossip
 
 @stored
 class DualState(State, frozen=True):
+    """A site's state in ADCWB."""
+
     point: Vector  # the last marginal, or the α-weighted mean of them all
     potential: Vector  # η
     leader: Vector  # ζ
@@ -33,6 +35,8 @@ class DualState(State, frozen=True):
 
 
 class DualSteps(PeerTask, frozen=True):
+    """Take some accelerated dual steps of ADCWB."""
+
     discloses = "to its neighbours, its marginals or potentials"
     iterations: Count
     regularization: Positive
@@ -59,6 +63,8 @@ class DualSteps(PeerTask, frozen=True):
 
 
 class ADCWB(BarycenterMethod, frozen=True):
+    """Accelerated dual ascent for the entropic barycenter."""
+
     regularization: Positive = 1e-3  # γ, as a share of the largest cost
     step: Positive | None = None  # 1/L, by default γ
     output: Literal["last", "average"] = "last"
@@ -83,6 +89,8 @@ class ADCWB(BarycenterMethod, frozen=True):
 
 @stored
 class Scaling(State, frozen=True):
+    """A site's state in iterative Bregman projections."""
+
     point: Vector  # the plan's marginal
     log_point: Vector
     potential: Vector
@@ -106,10 +114,14 @@ class BregmanStep(Task, frozen=True):
 
 @stored
 class IbpState(BarycenterState, frozen=True):
+    """The server's state in iterative Bregman projections."""
+
     log_mean: Vector | None = None
 
 
 class IBP(BarycenterMethod, frozen=True):
+    """Iterative Bregman projections for the entropic barycenter."""
+
     regularization: Positive = 1e-3  # γ, as a share of the largest cost
 
     def permits(self, shape: Shape) -> list[Permit]:

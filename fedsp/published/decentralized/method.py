@@ -31,6 +31,8 @@ from fedsp.solvers.constants import MeasureConstants, site_constants
 
 @stored
 class Replica(State, frozen=True):
+    """A site's copy of the variables, with its multiplier."""
+
     point: Vector
     theta: Vector  # zᵢ, in mirror coordinates
     multiplier: Vector
@@ -133,6 +135,8 @@ class Gossiping(Method[ConsensusState], frozen=True):
 
 
 class DMP(Gossiping, frozen=True):
+    """Decentralized Mirror-Prox."""
+
     step: Positive | None = None  # α
     coupling: Positive | None = None  # γ, by default L
     geometry: Literal["euclidean", "entropy"] | None = None
@@ -216,6 +220,8 @@ class SlidingSteps(PeerTask, frozen=True):
 
 
 class Sliding(Gossiping, frozen=True):
+    """Decentralized Mirror-Prox with sliding, which saves oracle calls."""
+
     step: Positive | None = None  # η, by default 1/(2L)
     coupling: Positive | None = None  # γ, by default L/√λ
     regularization: NonNegative = 0.0  # α

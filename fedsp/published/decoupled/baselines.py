@@ -12,7 +12,10 @@ from fedsp.solvers.constants import MeasureConstants, site_constants
 
 
 class DecoupledGDA(StepMethod[LocalState], frozen=True):
-    """It converges only where the players are weakly coupled."""
+    """Each player takes local gradient steps against the others' last decisions.
+
+    It converges only where the players are weakly coupled.
+    """
 
     measures_itself = False
     needs_curvature = True

@@ -17,6 +17,8 @@ from fedsp.solvers.players import Respond, respond
 
 @stored
 class DmState(State, frozen=True):
+    """The server's state in the Decoupled Method."""
+
     point: Vector  # the last z, or the a-weighted mean of them all
     anchor: Vector  # v
     weight: float  # λ

@@ -22,6 +22,8 @@ _INNER_ACCURACY = 1e-3
 
 @stored
 class PausState(State, frozen=True):
+    """The server's state in PAUS."""
+
     point: Vector  # the last uᵏ, or the mean of them all
     theta: Vector  # zᵏ, in mirror coordinates
     centre: Vector
@@ -133,6 +135,8 @@ class _Proximal(Method[PausState], frozen=True):
 
 
 class PAUS(_Proximal, frozen=True):
+    """Bregman proximal steps on the server's own data, corrected by the others'."""
+
     geometry: Geometry | None = None  # by default entropy if every block is a simplex
 
     def chosen_geometry(self, context: Context) -> Geometry:
@@ -140,11 +144,15 @@ class PAUS(_Proximal, frozen=True):
 
 
 class MirrorProx(PAUS, frozen=True):
+    """Mirror-Prox, which asks all sites at every step."""
+
     def own(self, context: Context) -> Oracle | None:
         return None
 
 
 class SMMDS(_Proximal, frozen=True):
+    """PAUS in the Euclidean distance."""
+
     fraction = 0.5
     optional_keys = ("bits", "inner")
     inner: Inner = None

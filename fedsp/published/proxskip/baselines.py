@@ -57,6 +57,8 @@ class LocalSteps(Task, frozen=True):
 
 @stored
 class LocalState(State, frozen=True):
+    """The server's state in a method with local steps."""
+
     point: Vector
     iteration: int
     step: float

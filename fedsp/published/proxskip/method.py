@@ -27,6 +27,8 @@ _STEADY = 1000  # iterations for which a shrinking step stays near its first val
 
 @stored
 class Variates(State, frozen=True):
+    """A site's point and control variate in ProxSkip."""
+
     control: Vector  # hᵢ
     local: Vector  # x̂ᵢ
     snapshot: Vector | None = None  # wᵢ
@@ -77,6 +79,8 @@ class SkipSteps(Task, frozen=True):
 
 @stored
 class ProxSkipState(State, frozen=True):
+    """The server's state in ProxSkip."""
+
     point: Vector
     iteration: int
     step: float
@@ -87,6 +91,8 @@ class ProxSkipState(State, frozen=True):
 
 
 class ProxSkip(Method[ProxSkipState], frozen=True):
+    """Local steps with control variates, and averaging when a shared coin says so."""
+
     measures_itself = False
     needs_curvature = averages_instead = sites_keep_state = True
     estimator: Literal["full", "minibatch", "svrg"] = "full"

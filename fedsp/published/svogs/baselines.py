@@ -25,12 +25,16 @@ from fedsp.solvers.local import Inner, resolve
 
 @stored
 class EgsState(State, frozen=True):
+    """The server's state in extragradient sliding."""
+
     point: Vector
     step: float
     similarity: float
 
 
 class EGS(Method[EgsState], frozen=True):
+    """Extragradient sliding."""
+
     optional_keys = ("bits", "inner")
     step: Positive | None = None  # θ, by default 1/(2δ) for the largest δ seen
     outer_step: Positive | None = None  # η, by default min(1/(4μ), θ/2)
@@ -75,6 +79,8 @@ class EGS(Method[EgsState], frozen=True):
 
 @stored
 class TpappState(State, frozen=True):
+    """The server's state in TPAPP."""
+
     point: Vector  # z
     snapshot: Vector  # w
     difference: Vector | None  # G(w), once it has been asked for
@@ -86,6 +92,8 @@ class TpappState(State, frozen=True):
 
 
 class TPAPP(Method[TpappState], frozen=True):
+    """The Three Pillars Algorithm with partial participation."""
+
     measures_late = True
     optional_keys = ("bits", "inner")
     step: Positive | None = None  # γ, by default √p/(4δ) for the largest δ seen
@@ -197,6 +205,8 @@ class _Compressed(Method[S], frozen=True):
 
 @stored
 class TpaState(State, frozen=True):
+    """The server's state in the Three Pillars Algorithm."""
+
     point: Vector  # z
     snapshot: Vector  # w
     value: Vector | None  # F(w), once it has been asked for
@@ -249,6 +259,8 @@ class TPA(_Compressed[TpaState], frozen=True):
 
 @stored
 class OmashaState(State, frozen=True):
+    """The server's state in Optimistic MASHA."""
+
     point: Vector  # zᵏ
     point_before: Vector
     snapshot: Vector  # wᵏ

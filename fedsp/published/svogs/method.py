@@ -68,6 +68,8 @@ _FAINTEST = 0.03  # of the largest δ seen
 
 @stored
 class SvogsState(State, frozen=True):
+    """The server's state in SVOGS."""
+
     point: Vector  # zᵏ
     point_before: Vector
     snapshot: Vector  # wᵏ
@@ -86,6 +88,8 @@ class SvogsState(State, frozen=True):
 
 
 class SVOGS(Method[SvogsState], frozen=True):
+    """Stochastic variance-reduced optimistic gradient sliding."""
+
     measures_late = True
     optional_keys = ("bits", "inner")
     step: Positive | None = None  # η
@@ -100,7 +104,10 @@ class SVOGS(Method[SvogsState], frozen=True):
 
     @property
     def measures_itself(self) -> bool:
-        """With regularization, the snapshot of least residual is not where the method ends."""
+        """Whether its snapshots measure the answer.
+
+        With regularization, the snapshot of least residual is not where the method ends.
+        """
         return self.output == "last" and not self.regularization
 
     def permits(self, shape: Shape) -> list[Permit]:

@@ -67,6 +67,8 @@ _SPARE_SECONDS = 60.0  # beyond a job's own timeouts, before it is taken to hang
 
 
 class AnalystCalls:
+    """The calls that analysts and the operator make."""
+
     def __init__(
         self,
         queue: Queue,
@@ -244,6 +246,8 @@ class _Attendance(NamedTuple):
 
 
 class SiteCalls:
+    """The calls that sites make."""
+
     def __init__(self, queue: Queue, federation: Callable[[], Federation]) -> None:
         self._queue = queue
         self._federation = federation

@@ -49,6 +49,8 @@ class Running:
 
 
 class Queue:
+    """The open jobs of a standing server, and their processes."""
+
     def __init__(self, out: Path, federation: Federation) -> None:
         self.out = out
         self.federation = federation

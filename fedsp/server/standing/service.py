@@ -33,6 +33,8 @@ _CODES = {
 
 
 class StandingServer:
+    """A server that stays up, and follows its federation's file."""
+
     def __init__(self, file: WatchedFile[Federation], out: Path, kit: Kit) -> None:
         self._file = file
         self.queue = Queue(out, file.current)
@@ -40,7 +42,7 @@ class StandingServer:
         self.for_analysts = AnalystCalls(self.queue, kit, self.federation, self.for_sites.datasets)
 
     def federation(self) -> Federation:
-        """As its file has it now."""
+        """The federation, as its file has it now."""
         if self._file.refresh():
             log.info("the federation's file has changed")
             self.queue.change_federation(self._file.current)
