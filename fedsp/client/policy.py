@@ -185,6 +185,8 @@ class Policy:
         least = self.rules.least_rows(terms.problem)
         if least == 1 or data.place.guard.min_rows > 1:
             return
+        if not data.row_count and self.rules.min_rows is None:  # a game without a data set
+            return
         if not data.row_count:
             needs = "a problem with rows, or an oracle with `terms`"
             raise InputError(f"{self.named('min_rows')} needs {needs}; remove it")

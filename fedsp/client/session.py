@@ -280,7 +280,7 @@ class Session:
             self.run = Run(self.setup, welcome)
             if self.peers is not None and self.has_neighbours:
                 self.run.profile.address = self.peers.listen()
-        if self.run.terms.problem.needs_training:
+        if self.run.terms.problem.has_modules:
             self._assembler.most_words = MOST_NETWORK_WORDS
         if policy.queries is not None:
             self.run.profile.queries_left = policy.queries.left

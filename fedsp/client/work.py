@@ -39,7 +39,7 @@ class Work:
             on_roster=terms.present[index] if terms.present else index,
             is_private=terms.privacy is not None,
             is_masked=terms.secure_aggregation,
-            is_noisy=terms.method.trains,
+            is_noisy=terms.method.trains or terms.method.may_train,
             rows_at_once=terms.method.rows_at_once,
             has_own_owner=policy is not None,
             guard=policy.row_guard(terms) if policy else RowGuard(),

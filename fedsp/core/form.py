@@ -54,6 +54,22 @@ class Trainable(Struct, frozen=True):
     fairness: float
     validation_rows: int = 0  # at all sites together
     test_rows: int = 0
+    players: tuple[tuple[str, int], ...] = ()  # of a game: each name, and its trainable numbers
+    metrics: tuple[str, ...] = ()  # of a game, which are scored as it goes
+
+    @property
+    def scored_part(self) -> Literal["validation", "test"]:
+        """The rows that are scored during the training."""
+        return "validation" if self.validation_rows else "test"
+
+    @property
+    def loss_columns(self) -> list[str]:
+        """The names in the history of a game's losses."""
+        return [f"{name}_loss" for name, _ in self.players]
+
+    @property
+    def held_out_columns(self) -> list[str]:
+        return [f"{self.scored_part}_{name}" for name in self.metrics]
 
 
 class Bounds(Struct, frozen=True):

@@ -280,14 +280,16 @@ class Trained(Struct, frozen=True, eq=False):
     point: Any
     losses: Vector | None
     q: Vector
+    figures: Mapping[str, float] = {}  # for the history and the live status, by column
 
 
 class Scored(Struct, frozen=True, eq=False):
     """Tells the driver a model's loss on held-out rows. Only validation may choose the answer."""
 
     point: Any
-    loss: float
+    loss: float | None  # None for a game, where a lower loss is no better answer
     part: HeldOut
+    figures: Mapping[str, float] = {}
 
 
 class Remark(Struct, frozen=True):
@@ -431,6 +433,7 @@ class JobTraits(Struct, frozen=True, kw_only=True):
     is_linear_in_a_block: bool
     has_local_blocks: bool
     has_agents: bool
+    has_modules: bool
     method_name: str
     method_keys: frozenset[str]  # those that the job sets
 
@@ -447,6 +450,7 @@ class Method(Struct, Generic[S], frozen=True, kw_only=True):
     evaluates: ClassVar[bool] = True  # it may ask for values of F, unless it trains
     measures_late: ClassVar[bool] = False  # only older points, so its last one needs a check
     trains: ClassVar[bool] = False  # it measures no residual, and ends when its rounds are used up
+    may_train: ClassVar[bool] = False  # it does so if the sites turn out to have rows
     estimates_error: ClassVar[bool] = False  # `confirm` must agree before the run has converged
     optional_keys: ClassVar[tuple[str, ...]] = ("bits",)  # a result omits them unless they are set
     bits: Annotated[int, Meta(ge=2, le=32)] | None = None  # that a number takes on the wire
@@ -511,6 +515,10 @@ class Method(Struct, Generic[S], frozen=True, kw_only=True):
     def knows_error(self, state: S) -> bool:
         """Whether `confirm` is so cheap now that the driver need not space it out."""
         return False
+
+    def fault_of_training(self, state: S) -> str:
+        """Why a training that has used up its rounds has no answer, if that is so."""
+        return ""
 
     def parameters(self, state: S) -> dict[str, Any]:
         """The values in use for settings that may be estimated."""

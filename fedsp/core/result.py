@@ -49,6 +49,9 @@ class Result:
     objective: float | None = None
     site_losses: dict[str, float] | None = None
     group_losses: dict[str, float] | None = None
+    maximised: list[str] | None = None  # the blocks that raise the loss, where that is known
+    player_losses: dict[str, float] | None = None
+    frozen: dict[str, str] | None = None  # a digest of each tensor that the answer rests on
     evaluation: dict[str, dict[str, Any]] | None = None
     coefficients: dict[str, dict[str, float | None]] | None = None
     covariance: dict[str, dict[str, float]] | None = None

@@ -16,6 +16,8 @@ from fedsp.markets.allocation.problem import Allocation
 from fedsp.markets.cournot import Cournot
 from fedsp.markets.market import Market
 from fedsp.networks.method import Training
+from fedsp.networks.minmax.method import MinMaxAuto
+from fedsp.networks.minmax.problem import MinMax
 from fedsp.networks.problem import Network
 from fedsp.privacy.fit import PrivateFit
 from fedsp.problems.barycenter import Barycenter
@@ -80,6 +82,7 @@ class Specialist(NamedTuple):
 
 SPECIALISTS = [
     Specialist("training on minibatches", "data", {"auto": Training}),
+    Specialist("`auto` on modules", "data", {"auto": MinMaxAuto}),
     Specialist("regression", "data", {"auto": LikelihoodNewton}),
     Specialist("`privacy`", "data", {"auto": PrivateFit}),
     Specialist("a problem with local blocks", "graph", {"auto": LocalAuto}),
@@ -123,6 +126,7 @@ PROBLEMS: dict[str, type[Problem]] = {
     "robust-least-squares": RobustLeastSquares,
     "worst-site": WorstSite,
     "network": Network,
+    "minmax": MinMax,
     "auc": AUC,
     "matrix-game": MatrixGame,
     "quadratic-game": QuadraticGame,

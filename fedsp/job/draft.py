@@ -53,6 +53,7 @@ EXAMPLES = {
   fairness: 1             # 1 serves the worst site best; 0 weighs every row alike
   # Each site gives --oracle file.py:make, which returns a fedsp.pytorch.Learner.
 """,
+    "minmax": "  # Each site gives --oracle file.py:make, which returns a fedsp.pytorch.MinMax.\n",
     "auc": "  l2: 0.001\n",
     "matrix-game": "  # Each site's --data is a matrix, as CSV or .npy.\n",
     "quadratic-game": "  # Each site's --data is an .npz file with arrays J and q.\n",
@@ -85,6 +86,7 @@ EXAMPLES = {
 }
 
 
+_STOPS = {"network": "  max_rounds: 300", "minmax": "  max_rounds: 400"}
 _FEDERATION = """\
 server_is_site: true      # in a data split, the server holds the first site's data
 secure_aggregation: false # true hides each site's reply from the server; it needs 2 other sites
@@ -97,7 +99,7 @@ def job_template(problem: str) -> str:
 
 
 def job_text(problem: str, keys: str, sites: str) -> str:
-    stop = "  max_rounds: 300" if problem == "network" else "  tolerance: 1e-6\n  max_rounds: 10000"
+    stop = _STOPS.get(problem, "  tolerance: 1e-6\n  max_rounds: 10000")
     return f"""\
 # A fedsp job. Only `problem` and `sites` are required.
 

@@ -35,6 +35,7 @@ JobSource = str | os.PathLike[str] | Mapping[str, Any]
 _Sites = Annotated[int, Meta(ge=1, le=limits.SITES)]
 _PRIVATE_TABLE_ROUNDS = 25
 _TRAINING_ROUNDS = 300  # training has no other end, so the usual limit would all be used
+_GAME_ROUNDS = 400
 _PRIVATE_TRAINING_ROUNDS = 100
 
 
@@ -151,6 +152,8 @@ def job_from(root: Setting, folder: str | None, arrays: Any = None) -> Job:
     has_budget = "max_rounds" in (getattr(entries.get("stop"), "value", None) or ())
     if problem.needs_training and not has_budget:
         stop = replace(stop, max_rounds=_TRAINING_ROUNDS)
+    elif method.may_train and not has_budget:
+        stop = replace(stop, max_rounds=_GAME_ROUNDS)
     if plain.privacy is not None:  # the noise depends on the number of rounds, so that is a term
         steps = stop.max_rounds if has_budget else _PRIVATE_TRAINING_ROUNDS
         if not problem.needs_training:
@@ -332,6 +335,7 @@ def _method(
         is_linear_in_a_block=linear,
         has_local_blocks=problem.has_local_blocks,
         has_agents=problem.has_agents,
+        has_modules=problem.has_modules,
         method_name=name,
         method_keys=frozenset(rest.value),
     )

@@ -6,6 +6,7 @@ import math
 from typing import Annotated, Any
 
 import msgspec
+import numpy as np
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
@@ -88,6 +89,10 @@ class Terms(Struct, frozen=True, kw_only=True):
     @property
     def sites_keep_state(self) -> bool:
         return self.method.has_site_state or self.privacy is not None
+
+    def trains(self, schema: Schema | None) -> bool:
+        """Whether the run measures no residual, and ends when its rounds are used up."""
+        return self.method.trains or (schema is not None and schema.trains)
 
     def plan_at(self, site: Site) -> Plan:
         """A network's site samples its rows, at a rate that follows from their public number."""
@@ -179,14 +184,16 @@ class Job(Struct, frozen=True, kw_only=True):
         return replace(self, terms=terms, roster=roster, left_out=left_out)
 
     def space(self, schema: Schema) -> Space:
-        space = Space(self.terms.problem.blocks(schema, self.terms.sites))
-        if self.start is None or not self.terms.problem.takes_start(schema):
+        problem = self.terms.problem
+        first = problem.first_point(schema)
+        space = Space(problem.blocks(schema, self.terms.sites), first)
+        if self.start is None or not problem.takes_start(schema):
             return space
-        rest = (
-            math.nan if self.terms.problem.needs_training else 0.0
-        )  # for the first site's weights
-        start = self.start.for_columns(schema.features)
-        return Space(space.blocks, start.point(space, self.block_names(space), rest))
+        rest = math.nan if problem.has_modules else 0.0  # for the first site's weights
+        point = self.start.for_columns(schema.features).point(space, self.block_names(space), rest)
+        if first is not None:
+            point = np.where(np.isnan(point), first, point)
+        return Space(space.blocks, point)
 
     def block_names(self, space: Space) -> list[str]:
         names = [block.name for block in space.blocks]
@@ -214,6 +221,7 @@ _OMITTED_AT_DEFAULT = {
     "EGS": ("inner",),
     "TPAPP": ("inner",),
     "Training": ("batch", "step", "local_steps", "micro_batch", "weight_decay", "clip"),
+    "MinMaxAuto": ("batch", "step", "local_steps"),
     "WorstSite": ("fairness", "group"),
     "Game": ("shared",),
     "DataOptions": (

@@ -30,7 +30,7 @@ Curves = dict[str, dict[int, float]]  # column → round → value
 
 def training_sections(run: ReportInput, fairness: float) -> list[Section]:
     sections = []
-    curves = _read(run)
+    curves = read_curves(run)
     for part in ("validation", "test"):
         if len(held_out := curves.get(f"{part}_loss", {})) > 1:
             training = {k: curves["mean_loss"].get(k, math.nan) for k in held_out}
@@ -39,10 +39,10 @@ def training_sections(run: ReportInput, fairness: float) -> list[Section]:
             )
             if part == "test":
                 note += " Nothing was chosen by it."
-            plot = _lines("loss", {part.title(): held_out, "Training": training})
+            plot = plotted("loss", {part.title(): held_out, "Training": training})
             sections.append(Section(f"{part.title()} loss by round", [plot, note]))
     if len(mean := curves.get("mean_loss", {})) > 1:
-        plot = _lines("loss", {"Mean": mean, "Worst site": curves["worst_loss"]})
+        plot = plotted("loss", {"Mean": mean, "Worst site": curves["worst_loss"]})
         note = "These are losses on each round's minibatches, so they are noisy."
         sections.append(Section("Loss by round", [plot, note]))
     if (named := run.result.site_losses) and fairness:
@@ -50,7 +50,7 @@ def training_sections(run: ReportInput, fairness: float) -> list[Section]:
         rows = list(zip(named, named.values(), last, strict=False))
         table = TextTable(["Site", "Last loss", "Weight"], rows, True, 3)
         weights = _weights(curves, list(named)) if len(mean) > 1 else {}
-        plots = [_lines("weight", weights)] if weights else []
+        plots = [plotted("weight", weights)] if weights else []
         note = "Weight moves to the sites whose loss is high."
         sections.append(Section("The sites' weights q", [note, *plots, table]))
     return sections
@@ -63,7 +63,7 @@ def _weights(curves: Curves, present: list[str]) -> Curves:
     return {name: curves[f"q_{place}"] for name, place in zip(present, places, strict=False)}
 
 
-def _lines(up: str, curves: Curves) -> Lines:
+def plotted(up: str, curves: Curves) -> Lines:
     """Means over runs of rounds, so that a long history makes no larger a page."""
     rounds = sorted({k for curve in curves.values() for k in curve})
     width = max(1, len(rounds) // _POINTS)
@@ -75,7 +75,7 @@ def _lines(up: str, curves: Curves) -> Lines:
     return Lines("round", up, means(list(map(float, rounds))), series)
 
 
-def _read(run: ReportInput) -> Curves:
+def read_curves(run: ReportInput) -> Curves:
     curves: Curves = defaultdict(dict)
     with (
         contextlib.suppress(OSError, ValueError, TypeError, AttributeError),
@@ -83,7 +83,9 @@ def _read(run: ReportInput) -> Curves:
     ):
         for row in csv.DictReader(file):
             for name, cell in row.items():
-                if cell and (name.endswith("_loss") or name.startswith("q_")):
+                if cell and name.endswith("_loss") | name.startswith(
+                    ("q_", "test_", "validation_")
+                ):
                     curves[name][int(row["round"])] = float(cell)
     return curves
 
@@ -113,11 +115,11 @@ class NetworkReporter(Reporter[Any]):
         lead = ["No site has a test set, so nothing here says how well it predicts."]
         if found := evaluation.get("answer"):
             lead = _in_words(found, "held-out")
-            sections.append(Section("How good is it, and for whom?", [_table(found)]))
+            sections.append(Section("How good is it, and for whom?", [figures_table(found)]))
         if found := evaluation.get("validation"):
             lead = lead if sections else _in_words(found, "validation")
             note = "These rows chose the model, so they flatter it a little."
-            sections.append(Section("On the validation rows", [note, _table(found)]))
+            sections.append(Section("On the validation rows", [note, figures_table(found)]))
         if (best := run.result.best_round) is not None:
             lead.append(
                 f"It is the model of round {best:,}, which did best on the validation rows."
@@ -128,7 +130,7 @@ class NetworkReporter(Reporter[Any]):
 
 
 def figures(task: ScoreNetwork, reply: Vector, metrics: Sequence[str]) -> Figures:
-    """Over several sites, a metric is the mean of theirs by rows."""
+    """The rows, loss, accuracy and metrics that a reply adds up to."""
     sums = task.layout.unpack(reply)
     accuracy = float(sums["hits"] / sums["guesses"]) if sums["guesses"] else None
     found = {
@@ -136,10 +138,7 @@ def figures(task: ScoreNetwork, reply: Vector, metrics: Sequence[str]) -> Figure
         "loss": task.mean_loss(reply),
         "accuracy": accuracy,
     }
-    for k, name in enumerate(metrics[: task.metrics]):
-        rows = sums["metric_rows"][k]
-        found[name] = float(sums["metrics"][k] / rows) if rows else None
-    return found
+    return found | dict(zip(metrics, task.mean_metrics(reply), strict=False))
 
 
 def _evaluation(run: StageInput) -> Exchanges[StageOutput]:
@@ -190,7 +189,7 @@ def _in_words(found: dict[str, Any], kind: str) -> list[str]:
     return lead
 
 
-def _table(found: dict[str, Any]) -> TextTable:
+def figures_table(found: dict[str, Any]) -> TextTable:
     scopes = _scopes(found)
     known = (key for each in scopes.values() for key, value in each.items() if value is not None)
     columns = list(dict.fromkeys(known))

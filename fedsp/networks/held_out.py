@@ -17,6 +17,7 @@ from fedsp.networks.tasks import Settings, add_up
 # The fewest iterations between two scorings, and for a large set, how many for each batch of it.
 # A test set chooses nothing, so it gets less of the work.
 _SPACING = {"validation": (5, 1), "test": (10, 4)}
+_GAME_SPACING = 10
 
 
 class ScoreNetwork(Task, frozen=True):
@@ -67,23 +68,35 @@ class ScoreNetwork(Task, frozen=True):
         mass = sums["mass"]
         return float(sums["loss"] / mass) if mass else None
 
+    def mean_metrics(self, reply: Vector) -> list[float | None]:
+        """Over several sites, a metric is the mean of theirs by rows."""
+        sums = self.layout.unpack(reply)
+        pairs = zip(sums["metrics"], sums["metric_rows"], strict=True)
+        return [float(total / rows) if rows else None for total, rows in pairs]
+
 
 def review(
     context: Context, form: Trainable, settings: Settings, x: Vector32, steps: int, is_last: bool
 ) -> Exchanges[None]:
     """Score the answer so far if that is due, which never depends on the rounds that are left."""
-    part: HeldOut = "validation" if form.validation_rows else "test"
+    part = form.scored_part
     rows = form.validation_rows or form.test_rows
-    (least, per_batch) = _SPACING[part]
+    least, per_batch = _SPACING[part]
     batches = per_batch * rows / (context.sites * settings.batch)
     spacing = math.ceil(max(least, batches) / settings.local_steps)
+    if form.players:  # its scores choose nothing
+        spacing = max(spacing, _GAME_SPACING)
     is_due = not steps % spacing
     if is_last:  # the last model is a candidate too
         is_due = part == "validation" and not is_due
     elif part == "test":  # a curve must not use up the queries that the training needs
         is_due &= context.queries_left > settings.local_steps * context.rounds_left + 2
-    if rows and is_due and context.privacy is None:
-        task = ScoreNetwork(part == "validation")
-        loss = task.mean_loss((yield add_up(context, task, (x,), task.layout.size)))
-        if loss is not None:
-            yield Scored(x, loss, part)
+    if not (rows and is_due) or context.privacy is not None:
+        return
+    task = ScoreNetwork(part == "validation", len(form.metrics))
+    reply = yield add_up(context, task, (x,), task.layout.size)
+    if form.players:
+        named = zip(form.held_out_columns, task.mean_metrics(reply), strict=True)
+        yield Scored(x, None, part, {name: mean for name, mean in named if mean is not None})
+    elif (loss := task.mean_loss(reply)) is not None:
+        yield Scored(x, loss, part)

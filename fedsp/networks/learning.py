@@ -8,17 +8,17 @@ import numpy as np
 
 from fedsp.core import limits
 from fedsp.core.form import Trainable
-from fedsp.core.method import Context, Exchanges, Request, Task, Trained
+from fedsp.core.method import Context, Exchanges, Task, Trained
 from fedsp.core.records import State, stored
 from fedsp.core.vectors import Vector, Vector32
 from fedsp.networks import adam
 from fedsp.networks.tasks import (
-    FirstWeights,
     Gradient,
     PrivateMinibatch,
     Settings,
     Walk,
     add_up,
+    first_weights,
     gradient_layout,
 )
 
@@ -47,11 +47,7 @@ class Learning(State, frozen=True):
 
 
 def start(context: Context, form: Trainable, settings: Settings) -> Exchanges[Learning]:
-    asked = dict.fromkeys(range(context.sites if context.masked else 1), 1.0)
-    x = yield Request(FirstWeights(context.masked), (), context.space.size, asked)
-    if (given := context.space.origin) is not None:
-        x = np.where(np.isnan(given), x, given)
-    x = x.astype(np.float32, copy=False)
+    x = yield from first_weights(context)
     zeros = np.zeros(form.trainable, np.float32)
     q = np.full(context.sites, 1 / context.sites)
     is_large = form.trainable > limits.DIMENSION and settings.local_steps == 1

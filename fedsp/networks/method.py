@@ -9,6 +9,10 @@ from fedsp.networks.games import Playing
 from fedsp.networks.learning import Learning
 from fedsp.networks.tasks import FirstWeights, Minibatch, PrivateMinibatch, Settings
 
+NO_GRADIENT = (
+    "every gradient was 0, as in a network of zeros; start from random weights, and check that the"
+    " loss depends on them"
+)
 _BATCH = 256
 _FOR_NOISE = {"batch", "step", "local_steps"}
 _FOR_NETWORKS = {"micro_batch", "weight_decay", "clip"}
@@ -71,6 +75,9 @@ class Training(Method[Learning | Playing], frozen=True):
             yield from held_out.review(
                 context, form, self.settings, state.mean, state.steps, is_last
             )
+
+    def fault_of_training(self, state: Learning | Playing) -> str:
+        return "" if not state.steps or state.squares.any() else NO_GRADIENT
 
     def parameters(self, state: Learning | Playing) -> dict[str, Any]:
         step = self.step or state.step or None

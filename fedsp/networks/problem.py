@@ -47,15 +47,18 @@ NO_MEAN = (
 
 
 class LearnerData(SiteData[Any]):
+    """A module and its rows at a site."""
+
+    _row_mass = 1.0
+
     def load(self, source: Source) -> Profile:
         self.learner = learner = made(source, self.place.seed)
         if not hasattr(learner, "row_gradients"):
             raise InputError(
                 f"the oracle is {type(learner).__name__}; a network needs a fedsp.pytorch.Learner"
             )
-        self.network = _Guarded(learner, self.place)
+        self.network = GuardedNetwork(learner, self.place)
         self.has_own_result = bool(learner.test_rows or learner.validation_rows)
-        self._row_mass = 1.0
         is_no_mean = False
         if self.place.is_private:
             learner.require_rows_apart()
@@ -103,14 +106,13 @@ class LearnerData(SiteData[Any]):
 
     def _digest(self, tensors: tuple[Tensor, ...]) -> bytes:
         rows = guarded("its data set", self.learner.rows_digest, self.place.is_private)
+        tensors = tuple(t for t in tensors if t.kind != "unsaved")  # stored digests lack these
         return digest(f"{self.profile.rows} {self.profile.held_out} {tensors} {rows}")
 
     def summarise(self, schema: Schema, groups: bool) -> Vector:
         return np.array([self.profile.rows * self._row_mass])
 
     def oracle(self, schema: Schema, place: Place) -> SiteOracle:
-        if self.profile.validation_rows and not schema.validation_rows:
-            raise InputError("the server's fedsp is too old to use `validation`; upgrade it")
         if schema.arrays:
             self.network.relative_mass = self._row_mass / float(schema.arrays[0][0])
         elif self.profile.weighs_rows:
@@ -162,7 +164,7 @@ def in_use(tensors: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
     return tuple(tensor for tensor in tensors if not is_replaced(tensor))
 
 
-class _Guarded(NetworkGradients):
+class GuardedNetwork(NetworkGradients):
     """An error in the user's module or data names its place, as an oracle's does."""
 
     def __init__(self, learner: Any, place: Place) -> None:
@@ -206,7 +208,7 @@ class _Guarded(NetworkGradients):
 class Network(Problem, frozen=True):
     site_data = LearnerData
     reporter_class = NetworkReporter
-    takes_oracle = needs_training = True
+    takes_oracle = needs_training = has_modules = True
     tasks = (ScoreNetwork,)
     fairness: Fraction = 1.0
 
@@ -215,19 +217,11 @@ class Network(Problem, frozen=True):
         return self.fairness > 0
 
     def agree(self, profiles: Mapping[str, Profile], options: DataOptions) -> Schema:
-        first_site, first = next(iter(profiles.items()))
-        for site, profile in profiles.items():
-            if fault := _difference(profile.tensors, first.tensors, site, first_site):
-                raise InputError(f"the modules differ: {fault}; build them alike")
         cautions = []
         if doubted := [site for site, profile in profiles.items() if profile.loss_is_no_mean]:
             cautions.append(f"at {listed(doubted)}, {NO_MEAN}")
-        return Schema(
-            rows=sum(profile.rows for profile in profiles.values()),
-            held_out=sum(profile.held_out for profile in profiles.values()),
-            tensors=tuple(tensor for tensor in first.tensors if tensor.kind != "frozen"),
-            validation_rows=sum(profile.validation_rows for profile in profiles.values()),
-            metrics=_metrics(profiles),
+        return replace(
+            schema_of_modules(profiles),
             weighs_rows=any(profile.weighs_rows for profile in profiles.values()),
             cautions=tuple(cautions),
         )
@@ -248,6 +242,22 @@ class Network(Problem, frozen=True):
         return Form(
             training=Trainable(size, self.fairness, schema.validation_rows, schema.held_out)
         )
+
+
+def schema_of_modules(profiles: Mapping[str, Profile]) -> Schema:
+    """What sites with the same modules agree on, or an InputError that says how those differ."""
+    first_site, first = next(iter(profiles.items()))
+    for site, profile in profiles.items():
+        if fault := _difference(profile.tensors, first.tensors, site, first_site):
+            raise InputError(f"the modules differ: {fault}; build them alike")
+    return Schema(
+        rows=sum(profile.rows for profile in profiles.values()),
+        held_out=sum(profile.held_out for profile in profiles.values()),
+        tensors=tuple(tensor for tensor in first.tensors if not tensor.digest),
+        frozen=tuple(tensor for tensor in in_use(first.tensors) if tensor.digest),
+        validation_rows=sum(profile.validation_rows for profile in profiles.values()),
+        metrics=_metrics(profiles),
+    )
 
 
 def _metrics(profiles: Mapping[str, Profile]) -> tuple[str, ...]:
@@ -276,7 +286,8 @@ def _difference(mine: tuple[Tensor, ...], theirs: tuple[Tensor, ...], site: str,
         if a.kind != b.kind:
             return f"{called} is {a.kind} at {site} but {b.kind} at {other}"
         if a.digest != b.digest:
-            return f"the frozen {called} has other values at {site} than at {other}"
+            kind = "buffer" if a.kind == "unsaved" else "frozen"
+            return f"the {kind} {called} has other values at {site} than at {other}"
     if list(own) != list(known):
         return f"{site} has its parameters in another order than {other}"
     return ""

@@ -11,7 +11,7 @@ from msgspec import Struct
 from fedsp.core.codecs import FLOAT32, FLOAT64, POINT, Channel, Channels, Codec
 from fedsp.core.errors import UndefinedError
 from fedsp.core.form import Form
-from fedsp.core.method import Context, Plan, Request, Task
+from fedsp.core.method import Context, Exchanges, Plan, Request, Task
 from fedsp.core.records import Count, NonNegative
 from fedsp.core.site import FiniteSum, NetworkGradients, Site
 from fedsp.core.vectors import Indices, Layout, Vector, Vector32, is_finite
@@ -28,6 +28,14 @@ _SETTLING = 30  # rounds, after which BatchNorm's running statistics are those o
 _KEPT = 0.9  # of those statistics, at each step from then on
 _ROOTS = Channel("roots", is_logarithmic=True)
 _PER_ROOT = Channel(unit=3)  # as the steps divide by the roots, which are the fourth vector
+
+
+def pace_of_statistics(iteration: int, sites: int, steps: float) -> float:
+    """The share by which a pass that stands for so many steps moves BatchNorm's shared statistics.
+
+    It is 0 while each batch is normalised by its own.
+    """
+    return 1 - _KEPT**steps if iteration >= _SETTLING and sites > 1 else 0.0
 
 
 def gradient_layout(size: int, sites: int) -> Layout:
@@ -99,8 +107,7 @@ class Gradient(Operation, frozen=True):
         (x,) = v
         network = site.oracle.need(NetworkGradients)
         count = min(self.local_steps, -(-network.rows // self.batch))
-        is_pooled = self.step >= _SETTLING and len(self.weights) > 1
-        pace = 1 - _KEPT**self.local_steps if is_pooled else 0.0
+        pace = pace_of_statistics(self.step, len(self.weights), self.local_steps)
         layout = gradient_layout(x.size, len(self.weights))
         reply = np.empty(layout.size, np.float32)
         change, losses = layout.unpack(reply).values()
@@ -254,6 +261,15 @@ class Settings(NamedTuple):
     def task(self, kind: type[Operation], iteration: int, weights: Vector) -> Minibatch:
         operation = kind(iteration, self.batch, tuple(weights.tolist()), self.local_steps)
         return Minibatch.carrying(operation)
+
+
+def first_weights(context: Context) -> Exchanges[Vector32]:
+    """The start: the job's, with the first site's weights for whatever that leaves out."""
+    asked = dict.fromkeys(range(context.sites if context.masked else 1), 1.0)
+    x = yield Request(FirstWeights(context.masked), (), context.space.size, asked)
+    if (given := context.space.origin) is not None:
+        x = np.where(np.isnan(given), x, given)
+    return x.astype(np.float32, copy=False)
 
 
 def add_up(context: Context, task: Task, vectors: tuple[Any, ...], size: int) -> Request:

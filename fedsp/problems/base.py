@@ -1,6 +1,7 @@
 """A problem in three parts: its definition, a site's data, and what it makes of its answer."""
 
 import hashlib
+import json
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -249,6 +250,19 @@ class SiteData(Generic[P]):
         return None
 
 
+def alike(profiles: Mapping[str, Profile], field: str, called: str) -> Any:
+    """The value of a field that must be the same in all sites' profiles."""
+    values = {site: getattr(profile, field) for site, profile in profiles.items()}
+    first_site, first = next(iter(values.items()))
+    for site, value in values.items():
+        if value != first:
+            raise InputError(
+                f"{called} is {json.dumps(value)} at {site} but {json.dumps(first)} at"
+                f" {first_site}; all sites need the same"
+            )
+    return first
+
+
 def too_few_rows(least: int, fault: str, remedy: str) -> InputError:
     """The error for a job that breaks a site's `min_rows`.
 
@@ -307,6 +321,7 @@ class Problem(Struct, frozen=True, kw_only=True):
     # Its sites hold a few numbers that a hash would give away. The server is none of them.
     is_secretive: ClassVar[bool] = False
     needs_training: ClassVar[bool] = False  # its only method is `auto` for noisy oracles
+    has_modules: ClassVar[bool] = False  # its sites are PyTorch's, and the first one's is the start
     has_agents: ClassVar[bool] = False  # its sites answer prices with plans
     takes_oracle: ClassVar[bool] = False
     may_take_oracle: ClassVar[bool] = False  # in place of a file
@@ -317,7 +332,7 @@ class Problem(Struct, frozen=True, kw_only=True):
     @property
     def has_rows(self) -> bool:
         """Whether its data is rows, each of which may be a person."""
-        return self.takes_test or self.needs_training
+        return self.takes_test or self.has_modules
 
     @property
     def shows_each_site(self) -> bool:
@@ -406,6 +421,10 @@ class Problem(Struct, frozen=True, kw_only=True):
     def takes_start(self, schema: Schema) -> bool:
         """Whether a job's `start` is safe to use."""
         return True
+
+    def first_point(self, schema: Schema) -> Vector | None:
+        """Where to start without a job's `start`, if the sites have agreed on that."""
+        return None
 
     def blocks(self, schema: Schema, sites: int) -> list[Block]:
         raise NotImplementedError

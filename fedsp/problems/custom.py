@@ -7,12 +7,13 @@ import math
 import os
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
 from msgspec import Meta, Struct, field
+from msgspec.structs import replace
 
 from fedsp.core import limits
 from fedsp.core.errors import FedspError, InputError, OracleError, ResourceError, quoted
@@ -33,8 +34,9 @@ from fedsp.core.settings import convert, from_python
 from fedsp.core.site import FiniteSum, Jacobian, PrivateSet, SiteOracle, UncopiedValue
 from fedsp.core.space import Block, Space
 from fedsp.core.vectors import Indices, Matrix, Vector, is_finite, norm
-from fedsp.problems.base import Source, Split, digest
+from fedsp.problems.base import Source, Split, alike, digest
 from fedsp.problems.game import Game, PlayerData
+from fedsp.tables.options import DataOptions
 from fedsp.tables.schema import Profile, Schema
 
 # How a job describes a block and its set.
@@ -139,8 +141,18 @@ class UserOracle:
     It gets a copy of z, and what it returns is checked and copied.
     """
 
-    def __init__(self, source: Source, size: int, l1: float = 0.0, seed: int = 0) -> None:
+    def __init__(
+        self,
+        source: Source,
+        size: int,
+        l1: float = 0.0,
+        seed: int = 0,
+        blocks: Mapping[str, int] | None = None,
+    ) -> None:
         function = made(source, seed)
+        self.maximised: tuple[str, ...] | None = None
+        if blocks and hasattr(function, "arranged"):  # a TorchOracle
+            function, self.maximised = function.arranged(blocks)
         if not callable(function):
             kind = type(function).__name__
             raise InputError(f"the oracle is {kind}, not a callable from z to F(z)")
@@ -289,14 +301,21 @@ class OracleData(PlayerData["Custom"]):
         specs = list(self.problem.specs.values())
         is_player = self.problem.kind == "players"
         own = [specs[self.place.index]] if is_player else specs
-        oracle = UserOracle(source, sum(spec.size for spec in own), own[0].l1, self.place.seed)
+        sizes = {name: spec.size for name, spec in self.problem.specs.items()}
+        size = sum(spec.size for spec in own)
+        oracle = UserOracle(source, size, own[0].l1, self.place.seed, sizes)
         if oracle.set is not None and (own[0].set or not is_player):
             raise InputError(
                 "only a player whose block has no set in the job may keep a set of its own"
             )
         self.user_oracle = oracle
         weight = 1.0 if is_player else float(oracle.weight)
-        return Profile(weight=weight, private_set=oracle.set is not None)
+        return Profile(
+            weight=weight,
+            private_set=oracle.set is not None,
+            players=() if is_player or oracle.maximised is None else tuple(sizes),
+            maximised=() if is_player else oracle.maximised or (),
+        )
 
     @property
     def row_count(self) -> int:
@@ -365,6 +384,13 @@ class Custom(Game, frozen=True, kw_only=True):
             reason = "shared constraints need every site to see all of z"
             raise ValueError(f"{reason}, so no local block")
         super().require(sites, graph)
+
+    def agree(self, profiles: Mapping[str, Profile], options: DataOptions) -> Schema:
+        schema = super().agree(profiles, options)
+        if not all(profile.players for profile in profiles.values()):
+            return schema
+        maximised = alike(profiles, "maximised", "`maximize`")
+        return replace(schema, players=tuple(self.specs), maximised=maximised)
 
     def decisions(self, sites: int) -> list[Block]:
         blocks = []

@@ -167,7 +167,7 @@ def extras(
 ) -> list[str]:
     paths = list(map(Path, files))
     needs = {
-        "torch": problem == "network",
+        "torch": problem in ("network", "minmax"),
         "agents": problem == "allocation" or (problem == "market" and has_oracle),
         "privacy": settings.get("privacy") is not None,
         "readstat": any(path.suffix.lower() in (".sav", ".zsav", ".dta") for path in paths),

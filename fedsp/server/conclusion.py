@@ -14,9 +14,10 @@ from fedsp.core.space import Space
 from fedsp.core.vectors import Vector
 from fedsp.job.spec import Job
 from fedsp.report.outputs import with_model
-from fedsp.server.history import Snapshot
+from fedsp.server.history import Progress, Snapshot
 from fedsp.server.links import SiteSlot
 from fedsp.server.recovery import Outcome
+from fedsp.server.scoring import in_words
 from fedsp.tables.schema import Schema
 from fedsp.wire import fedsp_pb2 as pb
 from fedsp.wire.frames import encode, to_fields
@@ -49,7 +50,7 @@ def conclude(job: Job, schema: Schema | None, outcome: Outcome) -> Result:
 
     result = Result(
         status="diverged" if status == "unbounded" else status,
-        message=_message(job, status, outcome.cause, final),
+        message=_message(job, schema, status, outcome.cause, final),
         method=terms.method_name,
         parameters=msgspec.json.decode(msgspec.json.encode(parameters, enc_hook=float)),
         rounds=p.rounds,
@@ -62,6 +63,9 @@ def conclude(job: Job, schema: Schema | None, outcome: Outcome) -> Result:
         consensus=p.consensus,
         objective=p.upper if math.isfinite(p.upper) else None,
         site_losses=None if schema and schema.groups else by_site(p.losses),
+        maximised=_maximised(schema),
+        player_losses=_player_losses(schema, p),
+        frozen={t.name: t.digest for t in schema.frozen} if schema and schema.frozen else None,
         privacy={"epsilon": plan.epsilon, "delta": plan.delta} if (plan := terms.privacy) else None,
         left_out=list(job.left_out),
         positive_class=schema.positive_class if schema else None,
@@ -78,8 +82,23 @@ def conclude(job: Job, schema: Schema | None, outcome: Outcome) -> Result:
     return with_model(terms, schema, result)
 
 
-def _message(job: Job, status: str, cause: str, final: Snapshot) -> str:
+def _maximised(schema: Schema | None) -> list[str] | None:
+    """The blocks that raise the loss, if the sites have one loss and have said so."""
+    if schema is None or not schema.players or schema.has_own_losses:
+        return None
+    return list(schema.maximised)
+
+
+def _player_losses(schema: Schema | None, progress: Progress) -> dict[str, float] | None:
+    figures = dict(progress.figures)
+    if schema is None or not figures:
+        return None
+    return {name: figures[f"{name}_loss"] for name in schema.players}
+
+
+def _message(job: Job, schema: Schema | None, status: str, cause: str, final: Snapshot) -> str:
     p = final.progress
+    trains = job.terms.trains(schema)
     reached = f"{job.terms.measure} {p.residual:.2e} after {p.rounds:,} rounds"
     if status == "converged":
         message = f"converged: {reached}"
@@ -101,11 +120,15 @@ def _message(job: Job, status: str, cause: str, final: Snapshot) -> str:
                 f": the last mean loss is {p.mean_loss:.4g}, and the worst site's"
                 f" {p.losses.max():.4g}"
             )
+        elif p.figures:
+            message += f": {in_words(p)}"
         if p.held_out and p.best_round is not None:
             message += (
                 f". The answer is the model of round {p.best_round:,}, with the lowest validation"
                 f" loss, {p.held_out.best:.4g}"
             )
+    elif status == "stationary" and trains:
+        message = f"nothing was learnt in {p.rounds:,} rounds: {cause}"
     elif status == "stationary" and cause:
         message = (
             f"the point is stationary without being a solution: block {quoted(cause)} would gain by"
@@ -121,7 +144,7 @@ def _message(job: Job, status: str, cause: str, final: Snapshot) -> str:
         message = f"there is no finite answer: {cause}"
     elif status == "diverged":
         remedy = "lower method.step, or use method: auto"
-        if job.terms.method.trains:
+        if trains:
             remedy = "lower method.step, or scale the loss or the data down"
         elif job.terms.method_name == "auto":
             remedy = "check that the problem is monotone and has a solution"
@@ -130,12 +153,15 @@ def _message(job: Job, status: str, cause: str, final: Snapshot) -> str:
         message = f"diverged after {p.rounds:,} rounds: {cause}; {remedy}"
     else:
         return cause
+    if (maximised := _maximised(schema)) is not None:
+        names = listed(list(map(quoted, maximised))) if maximised else "no block"
+        message += f". It maximised over {names}"
     notes = [f"Note: {text}" for text in p.remarks]
     if p.warning:
         notes.append(f"Warning: {p.warning}")
     if job.left_out:
         notes.append(f"Warning: the answer lacks the data of {listed(list(job.left_out), 50)}")
-        if job.terms.method.trains:
+        if trains:
             notes[-1] += "; to go on with all sites, raise stop.max_rounds and run again"
     return ". ".join([message, *notes])
 

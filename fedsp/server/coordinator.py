@@ -42,7 +42,7 @@ class Coordinator:
     def __init__(self, job: Job, out: Path | None, run: str = "") -> None:
         self.out = out
         self.phase = "joining"
-        self.history = History(out / "history.csv" if out else None, scoring.history_columns(job))
+        self.history = History(out / "history.csv" if out else None)
         self.checkpointer = Checkpointer(job, out, self.history, run)
         job = self.whole = self.checkpointer.job
         self.job = job  # of the sites that remain
@@ -137,7 +137,7 @@ class Coordinator:
         if outcome is None or identity is None or not identity.present:
             return outcome
         earlier = self.whole.only(identity.present)
-        if earlier.terms.method.trains:  # no round is left in which to learn from that site
+        if earlier.terms.trains(identity.schema):  # no round is left to learn from that site
             self._use_roster(earlier)
             return outcome
         try:

@@ -63,6 +63,7 @@ class Driver:
         self.terms = job.terms
         self.stop = job.stop
         self.method = job.terms.method
+        self.trains = job.terms.trains(schema)
         self.schema = schema
         self.context = context
         self.exchange = exchange
@@ -80,13 +81,14 @@ class Driver:
         progress = self.progress
         exchange.progress = progress
         exchange.form = self.context.form
-        self.history.rewind(progress.rounds)
+        self.history.rewind(progress.rounds, self.monitor.columns)
         try:
             try:
                 self._iterate(reached)
             except _EndError as end:
-                if end.status == "max_rounds" and self.method.trains:
-                    end.status = "trained"
+                if end.status == "max_rounds" and self.trains:
+                    end.cause = self.method.fault_of_training(self.state)
+                    end.status = "stationary" if end.cause else "trained"
                     self._record()
                     self._review(is_last=True)
                 elif end.status == "max_rounds":
@@ -135,7 +137,7 @@ class Driver:
         if self.state is None:
             self.drive(self.terms.problem.opening(context), "check_rounds")
         is_warm = context.space.origin is not None
-        if self.state is None and method.trains:  # its start takes no step
+        if self.state is None and self.trains:  # its start takes no step
             self.state = self.drive(method.start(context), "check_rounds")
         elif self.state is None and is_warm and method.evaluates and not progress.reference:
             measuring = cold_residual(context, method.estimates_error)
@@ -150,7 +152,7 @@ class Driver:
             )
             if context.cut_short:
                 break
-            if method.trains:
+            if self.trains:
                 self._review(is_last=False)
             elif self.stop.tolerance:
                 self._check(is_due=progress.rounds >= progress.next_check, fresh=fresh)

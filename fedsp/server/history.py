@@ -63,6 +63,7 @@ class Progress(State, frozen=False):  # type: ignore[misc]
     mean_loss: float | None = None
     first_loss: float | None = None
     held_out: HeldOutCurve | None = None
+    figures: tuple[tuple[str, float], ...] = ()  # a game's last, by their columns in the history
     consensus: float | None = None
     upper: float = math.inf
     lower: float = 0.0
@@ -153,18 +154,19 @@ _LONGEST_ROW = 4096
 class History:
     """A row waits until the next round begins, because what it measured is known only then."""
 
-    def __init__(self, path: Path | None, extra: Sequence[str] = ()) -> None:
+    def __init__(self, path: Path | None) -> None:
         self._path = path
         self._handle = -1
         self._rows = 0
-        self._all_columns = self._columns = list(extra)  # those after the usual ones
+        self._columns: list[str] = []  # those after the usual ones
         self._events: EventFile | None = None
         self.extra: dict[str, float] = {}  # by column
         self.measured: tuple[float | None, ...] = (None, None, None)  # residual, gap, consensus
         # Told the residual and the gap of each row, whether or not there is a file
         self.observer: Callable[[Progress, float | None, float | None], None] | None = None
 
-    def rewind(self, rounds: int) -> None:
+    def rewind(self, rounds: int, columns: Sequence[str] = ()) -> None:
+        """Go back to the end of a round. `columns` are those that a training run adds."""
         self._rows = rounds
         self.measured = (None, None, None)
         self.extra = {}
@@ -173,8 +175,8 @@ class History:
         try:
             self.close()
             self._handle = os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_APPEND, PRIVATE)
-            if self._all_columns:
-                self._columns = self._all_columns
+            if columns:
+                self._columns = list(columns)
                 self._events = EventFile(self._path.parent / _CURVES)
             with open(self._handle, "rb", closefd=False) as file:
                 lines = size = 0
@@ -279,6 +281,6 @@ def _counts(p: Progress) -> str:
 
 def _tag(column: str) -> str:
     """TensorBoard groups curves by what comes before the slash."""
-    return (
-        f"loss/{column.removesuffix('_loss')}" if column.endswith("_loss") else f"weight/{column}"
-    )
+    if column.endswith("_loss"):
+        return f"loss/{column.removesuffix('_loss')}"
+    return f"weight/{column}" if column.startswith("q_") else f"metric/{column}"

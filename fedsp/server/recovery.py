@@ -308,7 +308,7 @@ def carried_on(job: Job, new: Identity, old: Identity, last: Progress) -> Identi
     origin = Progress(
         rounds=min(last.rounds, job.stop.max_rounds - 1), reference=last.initial or 1e-300, **counts
     )
-    if job.terms.method.trains and old.present:
+    if job.terms.trains(new.schema) and old.present:
         places = new.present or range(len(job.roster))
         if back := [n for n, k in zip(job.roster, places, strict=True) if k not in old.present]:
             origin.warning = (
@@ -322,7 +322,7 @@ def carried_on(job: Job, new: Identity, old: Identity, last: Progress) -> Identi
         earlier = Start("the last answer", before.named(last.point), is_earlier_answer=True)
         with contextlib.suppress(InputError):  # the model has gained or lost a category
             z = space.project(earlier.point(space, job.block_names(space)))
-    elif job.terms.problem.needs_training:
+    elif job.terms.problem.has_modules:
         return replace(new, origin=origin)
     return replace(
         new, origin=origin, point=_moved(space, z) if job.terms.secure_aggregation else z

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Mapping
 
 import numpy as np
 from msgspec.structs import replace
@@ -180,18 +181,10 @@ _OUTLYING = 2.0
 _LEARNT = 0.6  # of the first mean loss
 
 
-def history_columns(job: Job) -> list[str]:
-    if not job.terms.problem.needs_training:
-        return []
-    weights = [f"q_{k + 1}" for k in range(job.terms.sites)]
-    shown = weights if len(weights) <= _WEIGHTS_IN_HISTORY else []
-    return ["mean_loss", "worst_loss", *shown, "validation_loss", "test_loss"]
-
-
 def in_words(progress: Progress) -> str:
     """The live status."""
     if progress.mean_loss is None or progress.losses is None:
-        return ""
+        return ", ".join(f"{name.replace('_', ' ')} {v:.4g}" for name, v in progress.figures)
     text = f"mean loss {progress.mean_loss:.4g}, worst {progress.losses.max():.4g}"
     if curve := progress.held_out:
         text += (
@@ -211,7 +204,25 @@ class TrainingMonitor:
         places = job.terms.present or range(job.terms.sites)
         self._weight_columns = [f"q_{place + 1}" for place in places]
 
+    @property
+    def columns(self) -> list[str]:
+        """Those that the run adds to its history."""
+        form = self._context.form.training
+        terms = self._job.terms.whole()
+        if form is None:
+            return []
+        if form.players:
+            return [*form.loss_columns, *form.held_out_columns]
+        weights = [f"q_{k + 1}" for k in range(terms.sites)]
+        shown = weights if len(weights) <= _WEIGHTS_IN_HISTORY else []
+        return ["mean_loss", "worst_loss", *shown, "validation_loss", "test_loss"]
+
+    def _show(self, figures: Mapping[str, float]) -> None:
+        self._history.extra |= figures
+        self._progress.figures = tuple({**dict(self._progress.figures), **figures}.items())
+
     def trained(self, event: Trained) -> None:
+        self._show(event.figures)
         progress = self._progress
         weights = self._context.weights
         progress.losses = event.losses
@@ -254,6 +265,9 @@ class TrainingMonitor:
             )
 
     def scored(self, event: Scored) -> None:
+        self._show(event.figures)
+        if event.loss is None:
+            return
         progress = self._progress
         curve = self._progress.held_out
         self._history.extra[f"{event.part}_loss"] = event.loss

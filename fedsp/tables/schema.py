@@ -33,7 +33,7 @@ class Tensor(State, frozen=True):
 
     name: str
     shape: tuple[int, ...]
-    kind: str  # trainable, buffer or frozen
+    kind: str  # trainable, buffer, frozen, or unsaved: a buffer that is not persistent
     digest: str = ""  # of a frozen one's values
 
 
@@ -69,6 +69,11 @@ class Profile(Struct, frozen=True, eq=False, kw_only=True):
     remembered: tuple[str, ...] = ()  # the keys of the sets of rows that earlier jobs used
     held_back: tuple[str, ...] = ()  # as `notes`: what it merged or left out by itself
     avoids_being_alone: bool = False  # on an entry of a resource
+    players: tuple[str, ...] = ()
+    maximised: tuple[str, ...] = ()
+    sets: tuple[str, ...] = ()  # each player's, as JSON
+    has_own_losses: bool = False  # each player lowers a loss of its own
+    trains: bool = False  # it has rows, and the job's method takes minibatches of them
 
     @property
     def words(self) -> frozenset[str]:
@@ -106,6 +111,12 @@ class Schema(State, frozen=True):
     screening: str = ""  # JSON: how the sites deal with small cells
     min_rows: int = 1  # the most that any site asks for; it stays at the server
     counts_users: bool = False  # of each entry of a resource; likewise
+    frozen: tuple[Tensor, ...] = ()  # the tensors that do not travel; likewise
+    players: tuple[str, ...] = ()
+    maximised: tuple[str, ...] = ()
+    sets: tuple[str, ...] = ()
+    has_own_losses: bool = False
+    trains: bool = False
 
     @property
     def positive_class(self) -> str | None:

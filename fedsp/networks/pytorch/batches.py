@@ -51,6 +51,17 @@ def seeded(seed: int, device: Any = None) -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def in_eval_mode(model: Any) -> Iterator[None]:
+    modes = {module: module.training for module in model.modules()}
+    model.eval()
+    try:
+        yield
+    finally:
+        for module, is_training in modes.items():
+            module.training = is_training
+
+
 def intercepting(handle: Handler) -> AbstractContextManager[Any]:
     """Meanwhile every call of a PyTorch function on this thread goes to `handle`."""
     return _intercepting_mode()(handle)
@@ -207,3 +218,10 @@ def tensors_in(value: Any) -> Iterator[Any]:
     found: list[Any] = []
     each_tensor(value, found.append)
     return iter(found)
+
+
+class WholeBatches(Batches):
+    """Rows of any form, for a loss that takes the batch as it is collated."""
+
+    def take(self, indices: Indices) -> Batch:
+        return Batch(self.collated(indices), None, indices.size)

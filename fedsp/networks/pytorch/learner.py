@@ -1,7 +1,6 @@
 """A module and a data set as one site of the problem `network`."""
 
 import logging
-import numbers
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
@@ -16,13 +15,13 @@ from fedsp.networks.pytorch.batches import (
     Batches,
     each_tensor,
     import_torch,
+    in_eval_mode,
     in_pieces,
     seeded,
-    tensors_in,
 )
 from fedsp.networks.pytorch.objective import TRIED_ROWS, Counting, Objective, Reduction, examine
-from fedsp.networks.pytorch.weights import Renormaliser, Weights, digest
-from fedsp.tables.schema import Tensor
+from fedsp.networks.pytorch.rows import AT_ONCE, ModuleWithRows
+from fedsp.networks.pytorch.weights import Renormaliser, Weights
 
 log = logging.getLogger("fedsp")
 
@@ -49,7 +48,7 @@ def score(
     guesses = 0.0
     outputs = []
     targets = []
-    with objective.in_eval_mode(), import_torch().no_grad():
+    with in_eval_mode(objective.model), import_torch().no_grad():
         for batch in batches:
             value, output = objective(batch)
             rows += batch.rows
@@ -110,12 +109,7 @@ def _hits(output: Any, batch: Batch, counting: Counting) -> tuple[float, float]:
 # A module and a data set as one site of the problem `network`.
 
 
-_AT_ONCE = 256
-_FINGERPRINTED_ROWS = 64
-_MOST_METRICS = 32
-
-
-class Learner:
+class Learner(ModuleWithRows):
     """A row of `dataset` is (input, target), and `loss(output, target)` is a batch's mean.
 
     A row may also be a dictionary with `labels`, for a module that returns its own loss. The module
@@ -142,21 +136,8 @@ class Learner:
             raise InputError(f"the model is {type(model).__name__}, not a torch.nn.Module")
         self.model = model
         self.loss = loss or torch.nn.functional.cross_entropy
-        self.batches = Batches(dataset, "the data set", collate)
-        self.metrics = _checked(metrics)
-        self._held_out: dict[HeldOut, Batches] = {}
-        if test is not None:
-            self._held_out["test"] = Batches(test, "the test set", collate)
-        if isinstance(validation, numbers.Real):
-            if not 0 < float(validation) < 1:
-                raise InputError(f"validation is {validation}; give a share between 0 and 1")
-            self.batches, self._held_out["validation"] = self.batches.split(float(validation))
-        elif validation is not None:
-            self._held_out["validation"] = Batches(validation, "the validation set", collate)
-        counts = {part: batches.rows for part, batches in self._held_out.items()}
-        self.rows = self.batches.rows
-        self.test_rows = counts.get("test", 0)
-        self.validation_rows = counts.get("validation", 0)
+        super().__init__(metrics)
+        self._take_rows(dataset, validation, test, collate)
         self.weights = Weights(model, loss)
         self.objective = Objective(model, loss)
         self._reductions: dict[int, Reduction] = {}
@@ -165,26 +146,22 @@ class Learner:
     # What the problem `network` calls. A vector is the trainable parameters and then the buffers,
     # and `at_once` is the most rows that the module is given at a time.
 
-    def tensors(self) -> tuple[Tensor, ...]:
-        return self.weights.described()
-
-    def rows_digest(self, is_private: bool) -> str:
-        """Of rows spread over the data."""
-        with seeded(0):
-            sets = self.batches, *self._held_out.values()
-            return digest(tensors_in([s.spread(_FINGERPRINTED_ROWS, is_private) for s in sets]))
-
-    def first_weights(self) -> Vector32:
-        return self.weights.vector()
-
-    def reduction(self, at_once: int = _AT_ONCE) -> Reduction:
+    def reduction(self, at_once: int = AT_ONCE) -> Reduction:
         """It reads rows, so nothing that leaves under privacy may depend on it."""
         if (count := min(at_once, TRIED_ROWS)) not in self._reductions:
             weights = self.weights
             torch = import_torch()
-            with seeded(0, weights.device), weights.holding(weights.vector()), torch.enable_grad():
+            with seeded(0, weights.device), torch.enable_grad():
                 batch = self.take(self.batches.evenly(count))
-                self._reductions[count] = examine(self.objective, batch, self.batches, at_once)
+
+                def examined() -> None:
+                    self._reductions[count] = examine(self.objective, batch, self.batches, at_once)
+
+                if self._reductions:
+                    with weights.holding(weights.vector()):
+                        examined()
+                else:
+                    weights.initialise(examined)
         return self._reductions[count]
 
     def gradient(
@@ -195,7 +172,7 @@ class Learner:
         weight: float,
         out: Vector32,
         pace: float = 0.0,
-        at_once: int = _AT_ONCE,
+        at_once: int = AT_ONCE,
     ) -> float:
         """Return the loss. `out` gets its gradient and the buffers' changes, times `weight`.
 
@@ -216,13 +193,14 @@ class Learner:
                     renormaliser = Renormaliser(self.model, pace)
                     with renormaliser.forward():
                         loss = reduction.mean(self.objective(batch)[0], batch)
-                    renormaliser.backward(weight * share * loss)
+                    with renormaliser.backward():
+                        (weight * share * loss).backward()
                     total += share * float(loss.detach())
             self.weights.write_changes(x, weight, out)
         return total
 
     def score(
-        self, x: Vector32, part: HeldOut = "test", metrics: bool = True, at_once: int = _AT_ONCE
+        self, x: Vector32, part: HeldOut = "test", metrics: bool = True, at_once: int = AT_ONCE
     ) -> Score:
         if (batches := self._held_out.get(part)) is None:
             return Score()
@@ -244,20 +222,6 @@ class Learner:
     def take(self, indices: Indices, batches: Batches | None = None) -> Batch:
         batch = (batches or self.batches).take(indices)
         return batch.changed(lambda tensor: tensor.to(self.weights.device))
-
-
-def _checked(metrics: Any) -> dict[str, Metric]:
-    if metrics is None:
-        return {}
-    if not isinstance(metrics, Mapping) or len(metrics) > _MOST_METRICS:
-        raise InputError(f"metrics must be a dictionary of at most {_MOST_METRICS} functions")
-    for name, metric in metrics.items():
-        if not (isinstance(name, str) and name and callable(metric)) or name in ("rows", "loss"):
-            raise InputError(
-                f"the metric {quoted(str(name))} needs a function of (outputs, targets), under a"
-                " name other than rows and loss"
-            )
-    return dict(metrics)
 
 
 def _warn_of_own_parameters(loss: Any, model: Any) -> None:

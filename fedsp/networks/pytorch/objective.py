@@ -1,10 +1,9 @@
 """A module and its loss, called on a batch in PyTorch's way or in Hugging Face's."""
 
-import contextlib
 import inspect
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from fedsp.core.errors import InputError
@@ -12,6 +11,7 @@ from fedsp.networks.pytorch.batches import (
     Batch,
     Batches,
     import_torch,
+    in_eval_mode,
     in_pieces,
     intercepting,
     tensors_in,
@@ -63,16 +63,6 @@ class Objective:
                 " `labels`, or give the Learner a `loss`"
             )
         return loss.mean(), output
-
-    @contextlib.contextmanager
-    def in_eval_mode(self) -> Iterator[None]:
-        modes = {module: module.training for module in self.model.modules()}
-        self.model.eval()
-        try:
-            yield
-        finally:
-            for module, is_training in modes.items():
-                module.training = is_training
 
 
 def _logits(output: Any) -> Any:
@@ -236,7 +226,7 @@ def _tried(
     parts = [part for part in parts if trusted.mass(part)]
     loss: Callable[[Batch], float] = lambda part: float(objective(part)[0])  # noqa: E731
     try:
-        with objective.in_eval_mode(), import_torch().no_grad():
+        with in_eval_mode(objective.model), import_torch().no_grad():
             whole = loss(batch)
             each = list(map(loss, parts))
             total = math.fsum(trusted.mass(p) * value for p, value in zip(parts, each, strict=True))

@@ -4,13 +4,13 @@ import contextlib
 import hashlib
 import os
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fedsp.core.errors import InputError, quoted
+from fedsp.core.errors import InputError, quoted, suggestion
 from fedsp.core.result import Result, read_result
 from fedsp.core.vectors import Vector32
 from fedsp.networks.pytorch.batches import ONE_AT_A_TIME, import_torch, intercepting
@@ -18,51 +18,103 @@ from fedsp.tables.schema import Tensor
 
 
 class Weights:
-    def __init__(self, model: Any, loss: Any) -> None:
+    """A module's tensors: those that travel, and the constants, which sites only compare.
+
+    With `are_buffers_constant`, only the trainable parameters travel.
+    """
+
+    def __init__(self, model: Any, loss: Any, are_buffers_constant: bool = False) -> None:
         self._model = model
-        kept = model.state_dict().keys()
-        buffers = {name: b for name, b in model.named_buffers() if name in kept}
+        self._saved = model.state_dict().keys()
+        self._tensors = dict(model.named_parameters()) | dict(model.named_buffers())
+        self._are_buffers_constant = are_buffers_constant
         self.trainable = {name: p for name, p in model.named_parameters() if p.requires_grad}
-        self._buffers = {name: b for name, b in buffers.items() if _fits_float32(b)}
-        self._travelling = self.trainable | self._buffers
-        everything = dict(model.named_parameters()) | buffers
-        self._frozen = {name: t for name, t in everything.items() if name not in self._travelling}
         if not self.trainable:
             raise InputError("the module has no trainable parameter; unfreeze some")
         self.device = next(iter(self.trainable.values())).device
         roots = [part for part in (model, loss) if isinstance(part, import_torch().nn.Module)]
         modules = dict.fromkeys(module for root in roots for module in root.modules())
+        self._shapes: list[Any] = []  # of the tensors that travel
         self._tables = [t for m in modules for t in (m._parameters, m._buffers)]
+        self._initialised: dict[str, Any] = {}  # as the module's first pass left them
+        self._written: list[Any] = []  # buffers that do not travel, and that a pass changes
+        self._choose_travellers()
+
+    def _choose_travellers(self) -> None:
+        self._buffers = {
+            name: buffer
+            for name, buffer in self._model.named_buffers()
+            if name in self._saved and not self._are_buffers_constant
+            if _fits_float32(self._first(name))
+        }
+        self._travelling = self.trainable | self._buffers
+        self._shapes = [self._first(name).shape for name in self._travelling]
+
+    def _first(self, name: str) -> Any:
+        return self._initialised.get(name, self._tensors[name])
+
+    def initialise(self, first_pass: Callable[[], object]) -> None:
+        """Start from what a first pass makes of the module, if it initialises itself from data.
+
+        ActNorm sets its parameters so, and an observer for quantisation its range. The module's
+        own tensors are left as they are.
+        """
+        buffers = dict(self._model.named_buffers())
+        constants = {name: b for name, b in buffers.items() if name not in self._travelling}
+        self._written = list(constants.values())
+        with self.holding(self.vector()):
+            first_pass()
+            now = self.trainable | dict(self._model.named_buffers())
+            after = {name: now[name].detach().clone() for name in (*self.trainable, *buffers)}
+        changed = {n for n, t in after.items() if digest([t]) != digest([self._tensors[n]])}
+        if changed & (self.trainable.keys() | (constants.keys() & self._saved)):
+            self._initialised = {name: after[name] for name in changed}
+            self._choose_travellers()
+        self._written = [constants[n] for n in changed & constants.keys() - self._travelling.keys()]
 
     def described(self) -> tuple[Tensor, ...]:
-        kinds = {"trainable": self.trainable, "buffer": self._buffers, "frozen": self._frozen}
-        with ONE_AT_A_TIME:
-            return tuple(
-                Tensor(
-                    name=name,
-                    shape=tuple(t.shape),
-                    kind=kind,
-                    digest=digest([t]) if kind == "frozen" else "",
-                )
-                for kind, tensors in kinds.items()
-                for name, t in tensors.items()
+        travelling = [
+            Tensor(
+                name,
+                tuple(self._first(name).shape),
+                "buffer" if name in self._buffers else "trainable",
             )
-
-    def vector(self) -> Vector32:
+            for name in self._travelling
+        ]
         with ONE_AT_A_TIME:
-            parts = [t.detach().cpu().float().numpy().ravel() for t in self._travelling.values()]
-            return np.concatenate(parts)
+            constants = [
+                Tensor(
+                    name,
+                    tuple(t.shape),
+                    "frozen" if name in self._saved else "unsaved",
+                    digest([t]),
+                )
+                for name, t in self._tensors.items()
+                if name not in self._travelling
+            ]
+        return (*travelling, *constants)
+
+    def vector(self, dtype: Any = np.float32) -> Any:
+        with ONE_AT_A_TIME:
+            firsts = (self._first(name).detach().cpu() for name in self._travelling)
+            return np.concatenate([t.double().numpy().ravel().astype(dtype) for t in firsts])
 
     @contextlib.contextmanager
-    def holding(self, x: Vector32, copies_all: bool = False) -> Iterator[None]:
+    def holding(self, x: Any, copies_all: bool = False, is_exact: bool = False) -> Iterator[None]:
         """Meanwhile the module's own tensors hold x. They stay the same objects, so that a loss
         or a checkpointed layer that refers to them sees x too.
 
-        With `copies_all`, nothing that is written to any tensor meanwhile outlasts it.
+        With `copies_all`, nothing that is written to any tensor meanwhile outlasts it. With
+        `is_exact`, the parameters take the type of x, and otherwise they keep their own.
         """
-        values = {id(own): _like(part, own) for own, part in self._parts(x)}
-        values |= {id(buffer): values[id(buffer)].clone() for buffer in self._buffers.values()}
-        tensors = {id(tensor): tensor for tensor in self._travelling.values()}
+        values = {
+            id(own): part.to(own.device) if is_exact else _like(part, own)
+            for own, part in self._parts(x)
+        }
+        changing = self._travelling if self._initialised else self._buffers
+        values |= {id(own): values[id(own)].clone() for own in changing.values()}
+        values |= {id(own): own.clone() for own in self._written}
+        tensors = {id(own): own for own in (*self._travelling.values(), *self._written)}
         with ONE_AT_A_TIME:
             tables = [dict(table) for table in self._tables]
             for tensor in (t for table in tables for t in table.values()) if copies_all else ():
@@ -93,35 +145,80 @@ class Weights:
         for name, (own, before), (_, place) in places:
             if name in self._buffers:
                 change = now.get(name, own).detach().float() - _like(before, own).float()
-                place.copy_((weight * change).reshape(-1))
+                place.copy_(weight * change)
             elif own.grad is None:
                 place.zero_()
             else:
-                place.copy_(own.grad.to_dense().reshape(-1))
+                place.copy_(own.grad.to_dense())
 
     def _parts(self, x: Vector32) -> Iterator[tuple[Any, Any]]:
-        tensors = self._travelling.values()
-        parts = import_torch().from_numpy(x).split([tensor.numel() for tensor in tensors])
-        return zip(tensors, parts, strict=True)
+        """Each tensor that travels, with a view of its entries in x."""
+        shapes = self._shapes
+        parts = import_torch().from_numpy(x).split([shape.numel() for shape in shapes])
+        views = (part.view(shape) for part, shape in zip(parts, shapes, strict=True))
+        return zip(self._travelling.values(), views, strict=True)
 
 
-def load(model: Any, result: Result | str | os.PathLike[str]) -> Any:
-    """Fill the module's parameters and buffers from a `Result` or its folder, and return it."""
+def one_module(players: Mapping[str, Any]) -> Any:
+    """A module whose children and parameters are the players, under their names."""
+    nn = import_torch().nn
+    root = nn.Module()
+    for name, player in players.items():
+        if not isinstance(player, nn.Module | nn.Parameter):
+            raise InputError(
+                f"the player {quoted(str(name))} is {type(player).__name__}; give an nn.Module or"
+                " an nn.Parameter"
+            )
+        # Past `add_module`, which refuses such names as `train`
+        (root._modules if isinstance(player, nn.Module) else root._parameters)[name] = player
+    return root
+
+
+def load(model: Any, result: Result | str | os.PathLike[str], check_frozen: bool = True) -> Any:
+    """Fill a module's parameters and buffers from a `Result` or its folder, and return it.
+
+    For a `minmax` job, give a dictionary of any of its players. What was frozen must be as it was
+    at the sites, unless `check_frozen` is False.
+    """
     torch = import_torch()
-    solution = (result if isinstance(result, Result) else read_result(Path(result))).solution
-    own = dict(model.named_parameters()) | dict(model.named_buffers())
-    arrays = dict(list(solution.items())[:-1])  # the last is the sites' weights
+    result = result if isinstance(result, Result) else read_result(Path(result))
+    arrays = dict(result.solution)
+    frozen = result.frozen or {}
+    root = model
+    if isinstance(model, Mapping):
+        root = one_module(model)
+        known = dict.fromkeys(name.partition(".")[0] for name in arrays)
+        if unknown := model.keys() - known.keys():
+            name = min(unknown)
+            raise InputError(f"the result has no player {quoted(name)}; {suggestion(name, known)}")
+        arrays = {name: a for name, a in arrays.items() if name.partition(".")[0] in model}
+        frozen = {name: d for name, d in frozen.items() if name.partition(".")[0] in model}
+    elif result.maximised is not None or result.player_losses is not None:
+        raise InputError('this result holds players; name them, as in load({"net": net}, result)')
+    else:
+        arrays = dict(list(arrays.items())[:-1])  # the last is the sites' weights
     if not arrays:
         raise InputError("this result holds no network; give the result of a `network` job")
+    buffers = dict(root.named_buffers())
+    own = dict(root.named_parameters()) | buffers
     for name, array in arrays.items():
-        if name not in own or tuple(own[name].shape) != array.shape:
+        is_unsized = name in buffers and buffers[name].numel() <= 1  # as an observer's, until used
+        if not is_unsized and (name not in own or tuple(own[name].shape) != array.shape):
             mine = f"shape {tuple(own[name].shape)}" if name in own else "no such name"
             raise InputError(
                 f"{quoted(name)} has shape {array.shape} in the result, and the module has"
                 f" {mine}; build it as the sites did"
             )
+    for name, expected in frozen.items() if check_frozen else ():
+        if name in own and digest([own[name]]) != expected:
+            raise InputError(
+                f"the frozen {quoted(name, 200)} has other values or another type than at the"
+                " sites; build it from the same seed or file, or give check_frozen=False"
+            )
     with torch.no_grad():
         for name, array in arrays.items():
+            if name in buffers:
+                own[name].resize_(array.shape)
             own[name].copy_(_like(torch.tensor(array), own[name]))
     return model
 
@@ -135,10 +232,9 @@ def digest(tensors: Iterable[Any]) -> str:
     return hashed.hexdigest()[:32]
 
 
-def _like(flat: Any, own: Any) -> Any:
+def _like(values: Any, own: Any) -> Any:
     """Counters, such as BatchNorm's, travel as floats."""
-    values = flat if own.is_floating_point() else flat.round()
-    return values.reshape(own.shape).to(own.device, own.dtype)
+    return (values if own.is_floating_point() else values.round()).to(own.device, own.dtype)
 
 
 def _fits_float32(buffer: Any) -> bool:
@@ -173,7 +269,8 @@ class Renormaliser:
         with intercepting(self._call) if self._layers else contextlib.nullcontext():
             yield
 
-    def backward(self, loss: Any) -> None:
+    @contextlib.contextmanager
+    def backward(self) -> Iterator[None]:
         """Gradient checkpointing runs layers again, and they must give what they gave before."""
         self._is_recomputing = True
         watching = contextlib.ExitStack()
@@ -188,7 +285,7 @@ class Renormaliser:
             for layer in self._layers:
                 hooks.enter_context(layer.register_forward_pre_hook(resume))
                 hooks.enter_context(layer.register_forward_hook(suspend, always_call=True))
-            loss.backward()
+            yield
 
     def _call(self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         is_batch_norm = function is import_torch().nn.functional.batch_norm

@@ -208,7 +208,7 @@ class AnalystCalls:
             dataset=job.dataset or "",
             parts=dict.fromkeys(job.roster, "asked"),
             least_sites=job.terms.min_sites or job.terms.sites,
-            trains=job.terms.method.trains,
+            trains=job.terms.method.trains or job.terms.method.may_train,
             silent_seconds=job.timeouts.join + 2 * job.timeouts.round + _SPARE_SECONDS,
             submitted=time.time(),
         )
