@@ -67,7 +67,7 @@ class PlainSite:
 
 
 def averaged(build, rows, seed, step, rounds=400, local_steps=10, batch=BATCH):
-    """Local steps and plain averaging, which is FedGAN. Its answer is the mean of its last tenth."""
+    """Local steps and plain averaging, which is FedGAN. It answers with its last tenth's mean."""
     torch.manual_seed(seed)
     sites = [PlainSite(build(part), step, batch) for part in rows]
     shares = torch.tensor([len(part) for part in rows]) / sum(map(len, rows))

@@ -10,7 +10,7 @@ from fedsp.pytorch import MinMax
 ANGLES = torch.arange(8) * torch.pi / 4
 CLOUDS = 2 * torch.stack([ANGLES.cos(), ANGLES.sin()], 1)
 SPREAD = 0.1
-NOISE = 8
+NOISE = 2
 
 
 def network(inputs: int, outputs: int) -> nn.Module:

@@ -118,7 +118,7 @@ def test_a_given_step_is_kept():
     keys = {"method": {"step": {"x": 0.01}}, "stop": {"max_rounds": 20}}
     result = fedsp.run(job(1, **keys), oracle=[far(500.0)])
     assert result.parameters["step"] == {"x": 0.01}
-    assert 1.5 < result.solution["x"][0] <= 2
+    assert 0.7 < result.solution["x"][0] <= 2
 
 
 def test_a_loss_without_a_least_value_diverges():

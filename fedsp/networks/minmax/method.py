@@ -21,10 +21,13 @@ _STEP = 1e-3
 _AVERAGED = 20  # the answer is a mean over about the last tenth of the points
 # Adam moves an entry by at most its step, so a player that is far from home would never arrive.
 # One that keeps going one way at this share of that speed gets a longer step, until it turns.
-_STEADY_SPEED = 0.5
+_STEADY_SPEED = 0.2
 _ONE_WAY = 0.9  # the cosine between two moves
 _LONGER = 1.2
-_SHORTER = 0.5
+_SHORTER = 0.7
+# Players circle each other, the more so as c is a round old. Every so many rounds the point goes
+# halfway back to where they began, which cuts across the circle (Chavdarova et al., 2021).
+_LOOKAHEAD = 4
 _FARTHEST = 1e15  # so that a point and its square fit float32
 
 
@@ -34,6 +37,7 @@ class Contest(State, frozen=True):
 
     point: Vector32
     mean: Vector32  # of the recent points: the answer
+    anchor: Vector32  # the point after the last look ahead
     common: Vector32  # c, the mean of the sites' last gradients
     move: Vector32  # the last, of the trainable entries
     lengths: Vector  # Adam's step, by player
@@ -76,7 +80,7 @@ class MinMaxAuto(Auto, frozen=True):
         lengths = np.array([given or _STEP for given in self._given_steps(players)])
         x = _projected(context, (yield from first_weights(context)))
         zeros = np.zeros(form.trainable, np.float32)
-        return Contest(x, x, zeros, zeros, lengths, players, unmoved=players)
+        return Contest(x, x, x, zeros, zeros, lengths, players, unmoved=players)
 
     def advance(self, context: Context, state: Any) -> Exchanges[Any]:
         if (form := context.form.training) is None:
@@ -128,6 +132,9 @@ class MinMaxAuto(Auto, frozen=True):
         layout = reply_layout(form, s.point.size)
         total = layout.unpack((yield add_up(context, task, (s.point, s.common), layout.size)))
         point = _projected(context, s.point + total["move"])
+        anchor = s.anchor
+        if not k % _LOOKAHEAD:
+            anchor = point = _projected(context, adam.towards(anchor, point, 0.5))
         mean = adam.towards(s.mean, point, _AVERAGED / (k + _AVERAGED - 1))
         losses = dict(zip(form.loss_columns, total["losses"].tolist(), strict=True))
         yield Trained(mean, None, context.weights, losses)
@@ -149,7 +156,17 @@ class MinMaxAuto(Auto, frozen=True):
         if lengths.max() > _FARTHEST:
             name = quoted(s.players[lengths.argmax()])
             raise DivergenceError(f"{name} grew without end, as if it had the wrong sign")
-        return Contest(point, mean, total["gradient"], move, lengths, s.players, tuple(unmoved), k)
+        return Contest(
+            point=point,
+            mean=mean,
+            anchor=anchor,
+            common=total["gradient"],
+            move=move,
+            lengths=lengths,
+            players=s.players,
+            unmoved=tuple(unmoved),
+            steps=k,
+        )
 
 
 def _projected(context: Context, x: Any) -> Vector32:
@@ -164,5 +181,4 @@ def _next_length(length: float, move: Vector32, earlier: Vector32, steps: int) -
     onward = dot(now, before)
     is_fast = onward > move.size * (_STEADY_SPEED * steps * length) ** 2
     is_one_way = onward > _ONE_WAY * norm(now) * norm(before)
-    is_steady = is_one_way and (is_fast or length > _STEP)
-    return length * _LONGER if is_steady else max(_STEP, length * _SHORTER)
+    return length * _LONGER if is_one_way and is_fast else max(_STEP, length * _SHORTER)
