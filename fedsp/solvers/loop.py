@@ -261,13 +261,13 @@ class Search:
         self.settings = plain.settings
 
     def model(self, s: SearchState) -> Model[Any]:
-        return self.curved if s.is_curved and self.curved else self.plain
+        return self._model(s.is_curved)
 
     def status(self, s: SearchState) -> ModelStatus:
         return self.model(s).status(s.model)
 
     def begin(self, z: Vector, scale: Scale, is_curved: bool = False) -> SearchState:
-        model = self.curved if is_curved and self.curved else self.plain
+        model = self._model(is_curved)
         return SearchState(model=model.begin(z, scale), origin=z, is_curved=is_curved)
 
     def begin_at(self, z: Vector, value: Vector, scale: Scale) -> SearchState:
@@ -291,6 +291,11 @@ class Search:
 
     def without_curvature(self, s: SearchState) -> SearchState:
         return self.begin(self.status(s).best, self.model(s).scale(s.model))
+
+    def _model(self, is_curved: bool) -> Model[Any]:
+        model = self.curved if is_curved else self.plain
+        assert model is not None
+        return model
 
     def _begin_safe_phase(self, s: SearchState, best: Vector) -> SearchState:
         m, weight, has_halved = self.plain.end_fast_phase(s.model)

@@ -290,7 +290,8 @@ class SecantModel(SafeModel[Secants]):
         here = self.sample(trial.point, value)
         assert anchor is not None
         change = here.value - anchor.value
-        if here.own is not None and anchor.own is not None:
+        if here.own is not None:
+            assert anchor.own is not None
             change = change - m.tuning.share * (here.own - anchor.own)
         seen = secant(norm(change * m.scale), norm((here.z - anchor.z) / m.scale), here.z / m.scale)
         return self._noted(m, here)[0], here.value, max(seen, LEAST_COUPLING * m.tuning.coupling)
@@ -328,7 +329,8 @@ class SecantModel(SafeModel[Secants]):
     def _arrived(self, m: Secants, here: Sample, setbacks: Setbacks) -> Secants:
         if not m.tuning.weight or m.slopes.coupling(m.tuning.share) > 2 * m.tuning.coupling:
             m = self._tuned(m, here, setbacks)
-            if m.best is not None and self.merit(m, here) > _OVERSHOT * m.merit:
+            assert m.best is not None
+            if self.merit(m, here) > _OVERSHOT * m.merit:
                 here = m.best  # where F steepens, going on from an overshoot overshoots further
         return replace(m, last=here, is_evaluated=True)
 
@@ -354,9 +356,7 @@ class SecantModel(SafeModel[Secants]):
         count = m.tuning.count + bool(coupling)
         tuning = Tuning(slope=slope, share=share, coupling=coupling, weight=weight, count=count)
         m = replace(m, tuning=tuning, momentum=Momentum())
-        old = self.merit(m, m.best)
-        new = self.merit(m, here)
-        return replace(m, merit=old) if old < new else replace(m, best=here, merit=new)
+        return replace(m, merit=self.merit(m, m.best))  # the merit depends on the slope
 
 
 def _short_step(m: Secants, at: Sample) -> float:

@@ -55,7 +55,8 @@ class Slopes(State, frozen=True):
             return self
         change = (here.value - before.value) * (scale * per_unit)
         row = np.array([[dot(change, change), 0.0, 0.0]])
-        if before.own is not None and here.own is not None:
+        if here.own is not None:
+            assert before.own is not None
             own = (here.own - before.own) * (scale * per_unit)
             row[0, 1:] = dot(change, own), dot(own, own)
         if self.products is not None:
@@ -85,11 +86,8 @@ class Slopes(State, frozen=True):
         unless a projection ties it to the rest of its block.
         """
         distances = space.block_norms(travelled)
-        by_block = np.ones(distances.size)
-        if distances.max() > 0:
-            relative = np.maximum(np.sqrt(distances / distances.max()), _LEAST_FACTOR)
-            by_block = np.where(distances > 0, relative, 1.0)
-        factors = space.spread(by_block)
+        relative = np.maximum(np.sqrt(distances / (distances.max() or 1.0)), _LEAST_FACTOR)
+        factors = space.spread(np.where(distances > 0, relative, 1.0))
         for block, part in space.parts:
             if block.is_separable and isinstance(self.squares, np.ndarray):
                 squares = self.squares[part]
