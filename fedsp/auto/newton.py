@@ -196,7 +196,7 @@ class NewtonModel(CurvedModel[Newton]):
         known = m.constraints.around(self.space)
         keeps_jacobian = m.gain < _GOOD_GAIN and not m.rejections  # for one more step
         steps = None if keeps_jacobian else difference_steps(self.space, z, base)
-        may_fail = base is not None and m.rejections < _REJECTIONS
+        may_fail = base is not None
         found = yield from linearise(self.context, z, steps, "undefined" if may_fail else "nothing")
         if found is None:
             assert base is not None
@@ -264,7 +264,7 @@ class NewtonModel(CurvedModel[Newton]):
         backward = base.backward_error(known)
         if here <= min(_LEAST_DAMPING * size, max(_ROUNDING * size, _NO_GAIN * there)):
             # The step is rounding, or a drift within a set of solutions.
-            return Verdict(max(here / size if here else 0.0, backward))
+            return Verdict(backward)
         error = relative_error(self.space, base.z, u - base.z, base.scale)
         by_entry = max(backward, peak((u - base.z) / base.entry_sizes()))
         if Verdict(by_entry).suffices(self.context.tolerance):
