@@ -122,7 +122,7 @@ class MinimaxModel(CurvedModel[Minimax]):
         if last is not None and not last.is_kept_by(objective):
             descent = replace(last, fraction=last.fraction / 2)
         else:
-            descent, q = _minimise_worst_model(form, x, q, found)
+            descent, q = _minimise_worst_model(form, x, found)
             descent = descent if last is None else last.followed(descent)
         return Minimax(point=np.append(descent.next_x(), q), descent=descent)
 
@@ -133,11 +133,10 @@ class MinimaxModel(CurvedModel[Minimax]):
         return m.descent.verdict(self.context, self.form)
 
 
-def _minimise_worst_model(
-    form: WorstOf, x: Vector, q: Vector, found: Expansion
-) -> tuple[NewtonStep, Vector]:
+def _minimise_worst_model(form: WorstOf, x: Vector, found: Expansion) -> tuple[NewtonStep, Vector]:
     """The dual is concave in q. Follow its central path, on which every Hessian has some weight."""
-    metric = Metric(form, (form.shares + 1 / q.size) / 2 @ found.hessians)
+    count = form.shares.size
+    metric = Metric(form, (form.shares + 1 / count) / 2 @ found.hessians)
 
     def dual(q: Vector, metric: Metric = metric) -> tuple[float, Vector, Vector]:
         """Its value, the best step at q, and the models' values there."""
@@ -149,14 +148,13 @@ def _minimise_worst_model(
         return weights.dot(found.losses) + gradient.dot(step) / 2, step, found.losses + changes
 
     fairness = form.fairness
-    count = q.size
-    q = np.full(count, 1 / count) if fairness else q
+    q = np.full(count, 1 / count)
     value, step, losses = dual(q)
     size = float(np.abs(found.losses).max()) or 1.0
     barrier = fairness * max(np.ptp(losses), _FIRST_BARRIER * size) / count
     slacks = barrier / np.maximum(q, 1e-300)
     floor = _LAST_BARRIER * size
-    for _ in range(_DUAL_STEPS if fairness and count > 1 else 0):
+    for _ in range(_DUAL_STEPS if fairness else 0):
         slopes = found.gradients + np.array([from_triangle(h) @ step for h in found.hessians])
         hessian = fairness**2 * slopes @ metric.solve(form.weights(q) @ found.hessians, slopes).T
         ascent = fairness * (losses - losses.max()) + barrier / q
@@ -173,9 +171,9 @@ def _minimise_worst_model(
         slacks = (barrier - slacks * move) / q
         q = trial / trial.sum()
         slacks = np.clip(slacks, barrier / q / _CENTRAL, _CENTRAL * barrier / q)
-        if promised <= barrier and barrier <= floor:
+        if barrier <= floor:
             break
-        if promised <= max(barrier, floor):
+        if promised <= barrier:
             barrier = max(barrier / _BARRIER_FALL, floor)
     objective = form.objective(x, found.losses)
     promise = form.objective(x + step, losses)
@@ -314,7 +312,7 @@ class DualAscentModel(CurvedModel[DualAscent]):
         inner, drift = m.verdict_at
         verdict = inner.verdict(self.context, self.form, drift)
         # The worst loss moves with the first power of the error in q.
-        gap = self.form.fairness * m.dual.gap if drift and m.dual else 0.0
+        gap = self.form.fairness * m.dual.gap if m.dual else 0.0
         is_wide = gap > self.context.tolerance * inner.objective * _GAP_SHARE
         return replace(verdict, is_strict=True) if is_wide else verdict
 
