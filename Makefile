@@ -4,7 +4,7 @@ VENV ?= .venv
 .PHONY: demo test test-slow lint docs
 
 demo: $(VENV)/.installed
-	$(VENV)/bin/fedsp demo hospitals
+	$(VENV)/bin/fedsp demo saddle
 
 test: $(VENV)/.test
 	$(VENV)/bin/pytest -n 3 -m "not slow"

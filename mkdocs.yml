@@ -9,6 +9,7 @@ nav:
   - Guides:
       - guides/python.md
       - guides/research.md
+      - guides/minmax.md
       - guides/networks.md
       - guides/agents.md
       - guides/games.md

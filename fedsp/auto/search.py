@@ -39,11 +39,15 @@ from fedsp.solvers.derivatives import (
     try_evaluate,
 )
 from fedsp.solvers.diagnosis import (
+    JUMPS,
+    NOISY,
     Fading,
     block_at_no_minimum,
     faded,
+    is_noisy,
     jacobian_remark,
     probe_far_out,
+    probe_roughness,
 )
 from fedsp.solvers.loop import CurvedModel, SafeModel, Search, SearchState
 from fedsp.solvers.players import Confine, Respond, project_privately
@@ -59,10 +63,7 @@ _UNMASKED = Remark(
     "auto ran without curvature, because only one site depends on some variable and masks would"
     " not hide that column of its Jacobian"
 )
-_JUMPS = Remark(
-    "the oracle looks non-smooth, as its value jumps, and then the residual need not fall to 0;"
-    " smooth the loss (Huber's for |x|), or give an l1 penalty as the block's `l1`"
-)
+_ROUGH_STALLS = 4  # after which it asks whether F is noisy or jumps
 
 
 @stored
@@ -201,8 +202,11 @@ def _stepped(context: Context, s: AutoState) -> Exchanges[AutoState]:
     stalls = following.setbacks.failures
     if stalls > s.search.setbacks.failures and stalls in _DOUBTED_STALLS:
         yield from probe_far_out(context, status.best)
+    if s.search.setbacks.failures < stalls == _ROUGH_STALLS:
+        yield from probe_roughness(context, status.best)
     if status.has_jump:
-        yield _JUMPS
+        values = context.own_value(status.best), context.own_value(status.best)
+        yield NOISY if is_noisy(*values) else JUMPS
     s = replace(
         s, search=following, point=status.best, past=np.maximum(s.past, np.abs(status.best))
     )

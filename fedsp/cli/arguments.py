@@ -161,8 +161,8 @@ def parser() -> argparse.ArgumentParser:
         "--fresh",
     )
     names = (
-        "robust-regression (the default), hospitals, federation, community, market, cournot or"
-        " barycenter"
+        "robust-regression (the default), saddle, hospitals, federation, community, market,"
+        " cournot or barycenter"
     )
     demo.add_argument("name", metavar="NAME", nargs="?", default="robust-regression", help=names)
     demo.add_argument(

@@ -123,7 +123,7 @@ def server(arguments: Namespace) -> int:
 
 
 def demo(arguments: Namespace) -> int:
-    from fedsp.launch.demos import DEMOS, ORACLES, write_demo
+    from fedsp.launch.demos import DEMOS, ORACLES, RIVALS, write_demo
     from fedsp.markets.agent import require_cvxpy
 
     name = arguments.name
@@ -146,4 +146,9 @@ def demo(arguments: Namespace) -> int:
     arguments.oracle = ORACLES.get(name)
     arguments.processes = None
     arguments.test = []
-    return run(arguments)
+    code = run(arguments)
+    if name in RIVALS and not code:
+        from fedsp.cli.demo_rivals import set_beside_rivals
+
+        set_beside_rivals(arguments, RIVALS[name])
+    return code

@@ -34,6 +34,20 @@ def _robust_regression() -> Demo:
     return "problem: {name: robust-regression, radius_x: 2, radius_y: 0.05}\nsites: 4\n", files
 
 
+def _saddle() -> Demo:
+    """AUC maximisation, a saddle problem, on four sites whose rows are rarely positive."""
+    random = np.random.default_rng(0)
+    mixing = np.eye(20) + 0.2 * random.normal(size=(20, 20))
+    truth = random.normal(size=20) / 3
+    header = ",".join([f"feature_{k}" for k in range(1, 21)] + ["target"])
+    files = {}
+    for site in range(1, 5):
+        features = (random.normal(size=(2000, 20)) + 0.1 * random.normal(size=20)) @ mixing
+        is_positive = features @ truth + random.logistic(size=2000) > 3
+        files[f"site-{site}"] = _table(header, np.column_stack([features, is_positive]))
+    return "problem: auc\nsites: 4\n", files
+
+
 def _hospitals() -> Demo:
     """The job and the tables of four generated hospitals.
 
@@ -118,6 +132,7 @@ def _barycenter() -> Demo:
 
 
 DEMOS: dict[str, Callable[[], Demo]] = {
+    "saddle": _saddle,
     "hospitals": _hospitals,
     "robust-regression": _robust_regression,
     "cournot": _cournot,
@@ -126,6 +141,7 @@ DEMOS: dict[str, Callable[[], Demo]] = {
     "barycenter": _barycenter,
 }
 ORACLES = {"community": "fedsp.launch.community:make"}
+RIVALS = {"saddle": ["svogs", "proxskip", "extragradient"]}  # that a demo sets beside `auto`
 _IN_YAML = ("cournot", "market", "community")
 
 

@@ -194,7 +194,7 @@ def run_processes(
     watch: Watch | None = None,
     fresh: bool = False,
 ) -> Result:
-    """Sites whose data, oracle or method only this process has stay in it, and still use gRPC."""
+    """Sites whose data or code only this process has stay in it, and still use gRPC."""
     from fedsp.server.service import serving
 
     remote = range(job.terms.server_is_site, job.terms.sites)
@@ -229,7 +229,8 @@ def run_processes(
         ]
         inputs = [each for s in sources for each in (s.path, s.oracle, s.test and s.test.path)]
         plugin = plugins.origin(method := type(job.terms.method))
-        can_load = plugin or not plugins.is_plugin(method)
+        is_own_problem = not type(job.terms.problem).__module__.startswith("fedsp.")
+        can_load = not is_own_problem and (plugin or not plugins.is_plugin(method))
         if can_load and all(isinstance(each, str | None) for each in inputs):
             usual = len(plans) if len(plans) <= _ONE_PROCESS_EACH else _PACKED_PROCESSES
             count = min(len(plans), processes or usual)

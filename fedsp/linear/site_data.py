@@ -74,7 +74,7 @@ def signal_of(table: Table, has_classes: bool) -> Signal:
     explained = 1 - noise * (table.count - 1) / total
     # What R² shows by chance has about this deviation.
     chance = math.sqrt(2 * max(int(rank), 1)) / table.count
-    return Signal(round(explained, 2), float(f"{noise:.2g}"), chance)
+    return Signal(round(explained, 2), float(f"{noise:.2g}"), chance, table.count)
 
 
 def _centred(column: Column, is_categorical: bool) -> Matrix:

@@ -7,13 +7,14 @@ import numpy as np
 
 from fedsp.core.errors import DivergenceError, quoted
 from fedsp.core.evaluate import secant
-from fedsp.core.method import Context, Exchanges, Measured, Remark, allowed_error
+from fedsp.core.method import Context, Exchanges, Finished, Measured, Remark, allowed_error, resume
 from fedsp.core.records import State, stored
 from fedsp.core.sets import Box, Everywhere, Simplex
 from fedsp.core.space import Block, Space, balanced_scale, extents
-from fedsp.core.vectors import Matrix, Vector, dot, norm, peak
+from fedsp.core.vectors import EPSILON, Matrix, Vector, dot, norm, peak
 from fedsp.solvers.derivatives import can_try, linearise
 from fedsp.solvers.players import project_privately
+from fedsp.solvers.slopes import search_for_jump
 from fedsp.solvers.stopping import relative_error
 
 # Noticing that F is not monotone, which in a custom oracle usually means a wrong sign.
@@ -253,3 +254,44 @@ def _residual_from_default(context: Context, v: Vector) -> Exchanges[float | Non
         z, _ = yield from project_privately(context, z)
     found = yield from linearise(context, z, None, "errors")
     return found and found[0].residual
+
+
+# Why a search stalls: F may be noisy, or it may jump.
+
+
+_PROBE_QUERIES = 20
+_REPEATABLE = 1e-4  # of F's size; sums on threads or a GPU differ by less
+NOISY = Remark(
+    "the oracle is noisy, as it gave two values at one point, so the residual cannot fall to 0; set"
+    " method.batch or method.local_steps to train on it, or draw its random numbers only once"
+)
+JUMPS = Remark(
+    "the oracle looks non-smooth, as its value jumps, and then the residual need not fall to 0;"
+    " smooth the loss (Huber's for |x|), or give an l1 penalty as the block's `l1`"
+)
+
+
+def is_noisy(first: Vector, second: Vector) -> bool:
+    """Whether two values of F at one point differ by more than rounding."""
+    return norm(first - second) > _REPEATABLE * norm(first) + EPSILON**0.5
+
+
+def probe_roughness(context: Context, z: Vector) -> Exchanges[None]:
+    """Remark on an F that is noisy or jumps near z, for up to 20 rounds."""
+    if not can_try(context) or context.network or context.queries_left < 2 * _PROBE_QUERIES:
+        return
+    if not (first := (yield from _residual(context, z))):
+        return
+    if (second := (yield from _residual(context, z))) and is_noisy(first[0], second[0]):
+        yield NOISY
+        return
+    if context.has_private_sets or context.own:  # the server's own oracle shows its jumps sooner
+        return
+    search = search_for_jump(context.space, z, first[1])
+    point = resume(search, None)
+    while not isinstance(point, Finished):
+        if not (found := (yield from _residual(context, point))):
+            return
+        point = resume(search, found[0])
+    if point.value:
+        yield JUMPS

@@ -1,14 +1,14 @@
 """What evaluations reveal about F: its slope, how far to trust a step, and whether it jumps."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 
 import numpy as np
 from msgspec.structs import replace
 
 from fedsp.core.errors import UndefinedError
 from fedsp.core.evaluate import secant
-from fedsp.core.method import Exchanges
+from fedsp.core.method import Exchanges, pump
 from fedsp.core.records import State, stored
 from fedsp.core.site import MODEST
 from fedsp.core.space import Space
@@ -192,24 +192,32 @@ _LASTING = 1e-2  # the share of the change that must outlast them; a smooth F ke
 
 
 def has_jump(operator: Oracle, space: Space, z: Vector, direction: Vector) -> bool:
-    """Bisect a short segment through z, always keeping the half in which F changes more."""
+    try:
+        return pump(search_for_jump(space, z, direction), operator)
+    except UndefinedError:
+        return False
+
+
+def search_for_jump(space: Space, z: Vector, direction: Vector) -> Generator[Vector, Vector, bool]:
+    """Whether F jumps near z. It yields each point at which it needs F.
+
+    It bisects a short segment through z, always keeping the half in which F changes more.
+    """
     reach = _SPAN * norm(z) / (norm(direction) or 1.0) * direction
     a = space.project(z - reach)
     b = space.project(z + reach)
-    try:
-        at_a = operator(a)
-        at_b = operator(b)
-        least = _LASTING * norm(at_b - at_a)
-        for _ in range(_HALVINGS):
-            value = operator(middle := (a + b) / 2)
-            if norm(value - at_a) > norm(at_b - value):
-                b = middle
-                at_b = value
-            else:
-                a = middle
-                at_a = value
-            if norm(at_b - at_a) <= least:
-                return False
-    except UndefinedError:
-        return False
+    at_a = yield a
+    at_b = yield b
+    least = _LASTING * norm(at_b - at_a)
+    for _ in range(_HALVINGS):
+        middle = (a + b) / 2
+        value = yield middle
+        if norm(value - at_a) > norm(at_b - value):
+            b = middle
+            at_b = value
+        else:
+            a = middle
+            at_a = value
+        if norm(at_b - at_a) <= least:
+            return False
     return True

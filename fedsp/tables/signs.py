@@ -235,6 +235,7 @@ _NO_SIGNAL = 0.01
 _CHANCE_DEVIATIONS = 2.5
 _CLEAR_SIGNAL = 0.08
 _CLEAR_DEVIATIONS = 7.0
+_APART_DEVIATIONS = 3.0  # between two correlations, each of which varies by about 1/√rows
 # Among so many, one lies this many deviations out by nature
 _MANY_SITES = 6
 _OUTLYING = 4.0
@@ -252,6 +253,7 @@ class Signal(NamedTuple):
     explained: float = 0.0  # adjusted R²
     noise: float = 0.0  # the variance that is left
     chance: float = 0.0  # the deviation of `explained`, were there no signal; it stays at the site
+    rows: int = 0  # likewise
 
 
 class Scale(NamedTuple):
@@ -336,7 +338,9 @@ def _is_noise(own: Signal, others: Vector) -> bool:
     explained, log_noise = others[[_EXPLAINED, _LOG_NOISE]] / others[_FITTED]
     is_clear = explained > max(_CLEAR_SIGNAL, _CLEAR_DEVIATIONS * own.chance)
     is_absent = own.explained < max(_NO_SIGNAL, _CHANCE_DEVIATIONS * own.chance)
-    return bool(is_clear and is_absent and math.log(own.noise) > log_noise)
+    gap = math.sqrt(max(explained, 0)) - math.sqrt(max(own.explained, 0))
+    is_apart = gap * math.sqrt(own.rows) > _APART_DEVIATIONS
+    return bool(is_clear and is_absent and is_apart and math.log(own.noise) > log_noise)
 
 
 def _other_typical_value(scale: Scale, others: Vector) -> float | None:

@@ -141,7 +141,21 @@ def test_only_a_min_max_problem_is_called_merely_stationary():
     assert message([[1, 2], [2, 1]], [-3, -3]).startswith("stationary: the point is")
 
 
-def test_a_non_smooth_oracle_is_named_and_costs_the_server_little():
+@pytest.mark.parametrize("server_is_site", [True, False])
+def test_a_noisy_oracle_is_named_and_the_advice_works(server_is_site):
+    random = np.random.default_rng(0)
+    oracles = [lambda x, k=k: x - k + 0.3 * random.normal(size=3) for k in range(3)]
+    problem = {"name": "custom", "blocks": {"x": {"size": 3}}}
+    job = {"problem": problem, "sites": 3, "server_is_site": server_is_site}
+    job["stop"] = {"max_rounds": 300}
+    message = fedsp.run(job, oracle=oracles).message
+    assert "noisy" in message and "non-smooth" not in message
+    trained = fedsp.run(job | {"method": {"batch": 1}}, oracle=oracles)
+    assert flat(trained) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("server_is_site", [True, False])
+def test_a_non_smooth_oracle_is_named_and_costs_the_server_little(server_is_site):
     random = np.random.default_rng(0)
 
     def deviations(a):
@@ -149,7 +163,11 @@ def test_a_non_smooth_oracle_is_named_and_costs_the_server_little():
         return lambda x: np.sign(a @ x - b) @ a / len(a)
 
     oracles = [deviations(random.normal(size=(200, 5))) for _ in range(3)]
-    result = fedsp.solve(oracles, {"x": {"size": 5}}, max_rounds=150)
+    problem = {"name": "custom", "blocks": {"x": {"size": 5}}}
+    job = {"problem": problem, "sites": 3, "server_is_site": server_is_site}
+    result = fedsp.run(
+        job | {"stop": {"max_rounds": 150 if server_is_site else 400}}, oracle=oracles
+    )
     assert "non-smooth" in result.message and result.oracle_calls < 80 * result.rounds
     assert flat(result) == pytest.approx(1, abs=0.2)
 

@@ -188,3 +188,11 @@ def test_the_terminal_gives_the_gain_and_the_shared_model_is_named_as_such():
     scoring = "--data", "south.csv", "--out", "scores.csv"
     assert "that all sites share" in command("predict", "out", *scoring)[1]
     assert "that south has" in command("predict", "out/sites/south", *scoring)[1]
+
+
+def test_the_saddle_demo_sets_auto_beside_the_published_methods():
+    assert command("demo", "saddle", "--out", "out", "--in-process")[0] == 0
+    runs = {row["method"]: row for row in rows_of("out/compare/compare.csv")}
+    assert [row["status"] for row in runs.values()] == ["converged"] * 4
+    assert int(runs["auto"]["rounds"]) == summary()["rounds"] < int(runs["svogs"]["rounds"])
+    assert "proxskip" in Path("out/report.html").read_text()

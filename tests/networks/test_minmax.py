@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import fedsp
+from support import ROOT, command
 
 torch = pytest.importorskip("torch")
 from torch import nn  # noqa: E402
@@ -223,3 +224,23 @@ def test_mistakes_are_refused_with_their_cause(sites, keys, fault):
     with pytest.raises(fedsp.InputError, match=fault):
         oracles = sites()
         fedsp.run(job(len(oracles), **keys), oracle=oracles)
+
+
+@pytest.mark.slow
+def test_the_example_has_the_same_bits_across_processes_with_masks():
+    example = ROOT / "examples" / "clouds"
+    inputs = f"{example}.yaml", "--oracle", f"{example}.py:make", "--data", "0", "1", "2", "3"
+    keys = "--set", "stop.max_rounds=12", "--set", "secure_aggregation=true"
+    assert command("run", *inputs, *keys, "--out", "here", "--in-process")[0] == 0
+    assert command("run", *inputs, *keys, "--out", "apart", "--processes", "1")[0] == 0
+    here, apart = (dict(np.load(f"{out}/solution.npz")) for out in ("here", "apart"))
+    assert all(np.array_equal(apart[name], array) for name, array in here.items())
+
+
+@pytest.mark.slow
+def test_a_gan_finds_the_clouds_of_all_sites():
+    """Without its control variates or its looking ahead, it finds hardly any."""
+    example = ROOT / "examples" / "clouds"
+    result = fedsp.run(f"{example}.yaml", list("0123"), oracle=f"{example}.py:make")
+    found = result.evaluation["validation"]["all"]
+    assert found["clouds"] >= 7 and found["near"] > 0.7

@@ -1,0 +1,36 @@
+"""A demo's second half: published methods on the same job, beside `auto` in its report."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+
+from fedsp.core.result import read_result
+from fedsp.problems.findings import Findings, Picture, Section, TextTable, block_sections
+from fedsp.report.page import report_page
+from fedsp.storage.files import write_together
+from fedsp.sweep.sweep import Sweep
+
+_UNTUNED = (
+    "No method is tuned: each estimates its parameters from the data. `fedsp compare --grid` tunes"
+    " them. auto saves rounds by sending second derivatives, so compare the bytes too."
+)
+
+
+def set_beside_rivals(arguments: Namespace, rivals: Sequence[str]) -> None:
+    """Run the demo's job with each rival, in this process, and rewrite its report."""
+    out = arguments.out
+    sweep = Sweep(arguments.job, arguments.data, None, ["auto", *rivals], overrides=arguments.set)
+    rows = sweep.run(None, out / "compare")
+    columns = "method", "status", "rounds", "bytes"
+    table = TextTable(
+        [column.title() for column in columns], [[row[key] for key in columns] for row in rows]
+    )
+    plot = Picture("The residual of each method", (out / "compare" / "compare.png").read_bytes())
+    result = read_result(out)
+    sections = [
+        Section("auto beside published methods", [table, plot, _UNTUNED]),
+        *block_sections(result.solution, "Variables"),
+    ]
+    lead = f"Four sites reached the saddle point of their pooled rows in {result.rounds:,} rounds."
+    findings = Findings("A min-max problem across sites", [lead], sections)
+    page = report_page(sweep.job.terms, result, out / "history.csv", findings)
+    write_together(out, {"report.html": page.encode()})
