@@ -63,7 +63,6 @@ _UNMASKED = Remark(
     "auto ran without curvature, because only one site depends on some variable and masks would"
     " not hide that column of its Jacobian"
 )
-_ROUGH_STALLS = 4  # after which it asks whether F is noisy or jumps
 
 
 @stored
@@ -202,7 +201,7 @@ def _stepped(context: Context, s: AutoState) -> Exchanges[AutoState]:
     stalls = following.setbacks.failures
     if stalls > s.search.setbacks.failures and stalls in _DOUBTED_STALLS:
         yield from probe_far_out(context, status.best)
-    if s.search.setbacks.failures < stalls == _ROUGH_STALLS:
+    if stalls and not s.search.setbacks.failures:
         yield from probe_roughness(context, status.best)
     if status.has_jump:
         values = context.own_value(status.best), context.own_value(status.best)

@@ -3,15 +3,18 @@
 from argparse import Namespace
 from collections.abc import Sequence
 
+import numpy as np
+
 from fedsp.core.result import read_result
-from fedsp.problems.findings import Findings, Picture, Section, TextTable, block_sections
+from fedsp.problems.findings import Findings, Lines, Section, TextTable, block_sections
 from fedsp.report.page import report_page
 from fedsp.storage.files import write_together
 from fedsp.sweep.sweep import Sweep
 
+_SHOWN_ROUNDS = 200
 _UNTUNED = (
-    "No method is tuned: each estimates its parameters from the data. `fedsp compare --grid` tunes"
-    " them. auto saves rounds by sending second derivatives, so compare the bytes too."
+    "No method is tuned: each estimates its parameters from the data. "
+    "auto saves rounds by sending second derivatives, so compare the bytes too."
 )
 
 
@@ -24,7 +27,14 @@ def set_beside_rivals(arguments: Namespace, rivals: Sequence[str]) -> None:
     table = TextTable(
         [column.title() for column in columns], [[row[key] for key in columns] for row in rows]
     )
-    plot = Picture("The residual of each method", (out / "compare" / "compare.png").read_bytes())
+    rounds = np.arange(1, _SHOWN_ROUNDS + 1)
+    curves = {
+        row["method"]: np.interp(
+            rounds, row["curve"]["rounds"], row["curve"]["residual"], right=np.nan
+        ).tolist()
+        for row in rows
+    }
+    plot = Lines("round", "residual", rounds.tolist(), curves, is_logarithmic=True)
     result = read_result(out)
     sections = [
         Section("auto beside published methods", [table, plot, _UNTUNED]),

@@ -51,6 +51,7 @@ class Result:
     group_losses: dict[str, float] | None = None
     maximised: list[str] | None = None  # the blocks that raise the loss, where that is known
     player_losses: dict[str, float] | None = None
+    pictures: dict[str, str] | None = None  # in a site's own result: each a PNG, in base64
     frozen: dict[str, str] | None = None  # a digest of each tensor that the answer rests on
     evaluation: dict[str, dict[str, Any]] | None = None
     coefficients: dict[str, dict[str, float | None]] | None = None

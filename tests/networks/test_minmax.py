@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 import fedsp
+from fedsp.problems.base import Source
 from support import ROOT, command
+from support.owners import serve
 
 torch = pytest.importorskip("torch")
 from torch import nn  # noqa: E402
@@ -175,7 +177,7 @@ def test_a_resumed_training_has_the_bits_of_a_whole_one(tmp_path, method):
 
 def test_losses_and_metrics_are_shown_and_a_player_is_loaded(tmp_path):
     options = {"validation": 0.25, "metrics": {"level": lambda batch: batch[0].mean()}}
-    sites = [gan(0, **options), gan(1, **options)]
+    sites = [gan(0, **options, pictures={"Shades": lambda: torch.eye(4)}), gan(1, **options)]
     result = fedsp.run(job(2, stop={"max_rounds": 20}), oracle=sites, out=tmp_path)
     rows = list(csv.DictReader((tmp_path / "history.csv").read_text().splitlines()))
     assert float(rows[-1]["critic_loss"]) == result.player_losses["critic"]
@@ -185,6 +187,8 @@ def test_losses_and_metrics_are_shown_and_a_player_is_loaded(tmp_path):
     ] * 2
     assert "generator loss" in result.message and result.maximised is None
     assert "validation level by round" in (tmp_path / "report.html").read_text()
+    assert 'alt="Shades"' in (tmp_path / "sites/site-1/report.html").read_text()
+    assert result.pictures is None
     assert list((tmp_path / "tensorboard").iterdir())
 
     critic = gan(5).model.critic
@@ -192,6 +196,41 @@ def test_losses_and_metrics_are_shown_and_a_player_is_loaded(tmp_path):
     assert np.array_equal(critic[0].weight.detach(), result.solution["critic.0.weight"])
     with pytest.raises(fedsp.InputError, match="name them"):
         load(critic, result)
+
+
+def test_batch_norm_serves_sites_that_mostly_hold_one_class():
+    def rows(site):
+        labels = ((torch.arange(300) % 10 > 0) == site).long()
+        noise = torch.randn(300, 4, generator=torch.Generator().manual_seed(site))
+        return TensorDataset(noise + 2 * labels[:, None], labels)
+
+    def build():
+        return nn.Sequential(nn.Linear(4, 8), nn.BatchNorm1d(8), nn.ReLU(), nn.Linear(8, 2))
+
+    def site(label):
+        net = build()
+        loss = lambda batch: nn.functional.cross_entropy(net(batch[0]), batch[1])  # noqa: E731
+        return MinMax({"net": net}, loss, dataset=rows(label))
+
+    torch.manual_seed(0)
+    result = fedsp.run(job(2, stop={"max_rounds": 120}), oracle=[site(0), site(1)])
+    net = load({"net": build()}, result)["net"].eval()
+    for inputs, labels in (rows(0).tensors, rows(1).tensors):
+        assert nn.functional.cross_entropy(net(inputs), labels) < 0.2
+
+
+@pytest.mark.parametrize("has_rows", [False, True])
+def test_sites_of_their_own_owners_take_part_under_the_default_rules(has_rows):
+    sources = [Source(oracle=site) for site in budgeted_sites(has_rows)]
+    result = serve({"problem": "minmax"}, sources)
+    weights = [1, 2, 3] if has_rows else [1, 1, 1]
+    assert flat(result) == pytest.approx(by_linear_algebra(weights), abs=0.05)
+
+
+def test_such_a_site_refuses_minibatches_of_a_few_rows():
+    sources = [Source(oracle=site) for site in budgeted_sites(True)]
+    with pytest.raises(fedsp.FedspError, match="min_rows"):
+        serve({"problem": "minmax", "method": {"batch": 2}}, sources)
 
 
 def one(loss, **options):

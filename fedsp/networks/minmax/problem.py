@@ -1,5 +1,6 @@
 """The problem `minmax`: what a site makes of its `MinMax`, what all agree on, and the report."""
 
+import base64
 import json
 import math
 import re
@@ -14,8 +15,9 @@ from fedsp.core import limits
 from fedsp.core.errors import InputError, listed, quoted
 from fedsp.core.form import Form, Trainable
 from fedsp.core.method import Exchanges, Request
+from fedsp.core.result import Result
 from fedsp.core.sets import Box, ConvexSet, Everywhere
-from fedsp.core.site import FiniteSum, SiteOracle, no_value
+from fedsp.core.site import FiniteSum, Site, SiteOracle, no_value
 from fedsp.core.space import Block
 from fedsp.core.vectors import Vector
 from fedsp.networks.findings import NetworkReporter, figures_table, plotted, read_curves
@@ -24,6 +26,7 @@ from fedsp.networks.minmax.steps import Walks
 from fedsp.networks.problem import GuardedNetwork, LearnerData, schema_of_modules
 from fedsp.problems.base import (
     Arrays,
+    Extras,
     Place,
     Problem,
     ReportInput,
@@ -33,7 +36,7 @@ from fedsp.problems.base import (
     digest,
 )
 from fedsp.problems.custom import guarded, made, parse_set
-from fedsp.problems.findings import Findings, Section, block_sections
+from fedsp.problems.findings import Findings, Picture, Section, block_sections
 from fedsp.tables.options import DataOptions
 from fedsp.tables.schema import Profile, Schema, Tensor
 
@@ -58,7 +61,7 @@ class PlayersData(LearnerData):
                 " once outside it and turn dropout off, or give MinMax a `dataset` to train on"
             )
         self.network = GuardedNetwork(game, self.place)
-        self.has_own_result = bool(game.test_rows or game.validation_rows)
+        self.has_own_result = bool(game.test_rows or game.validation_rows or game.pictures)
         return Profile(
             weight=game.rows or 1.0,
             rows=game.rows,
@@ -98,6 +101,13 @@ class PlayersData(LearnerData):
         terms = [FiniteSum(game.rows, value)] if game.rows else []
         return SiteOracle(value, self.network, *terms)
 
+    def own_result(self, site: Site, name: str, told: Result, extras: Extras) -> Result | None:
+        result = super().own_result(site, name, told, extras) or told
+        x = np.concatenate([array.ravel() for array in told.solution.values()], dtype=np.float32)
+        drawn = guarded("its pictures", self.learner.drawn, x)
+        pictures = {title: base64.b64encode(png).decode() for title, png in drawn.items()}
+        return result.changed(pictures=pictures or None)
+
     def describe(self) -> str:
         profile = self.profile
         sizes = _sizes(profile.players, profile.tensors)
@@ -122,8 +132,11 @@ class MinMaxReporter(NetworkReporter):
         lowering = listed([name for name in schema.players if name not in raising]) or "no player"
         lead = f"The loss is lowered by {lowering}, and raised by {listed(raising) or 'no player'}."
         if result.maximised is None:
-            lead = f"Each of {lowering} lowers a loss of its own."
-        sections = []
+            lead = "Each player lowers a loss of its own."
+        sections = [
+            Section(title, [Picture(title, base64.b64decode(png))])
+            for title, png in (result.pictures or {}).items()
+        ]
         for scope, title in (
             ("answer", "On the test rows"),
             ("validation", "On the validation rows"),
@@ -146,7 +159,7 @@ class MinMaxReporter(NetworkReporter):
         }
         if shown:
             sections += block_sections(shown, "Variables")
-        return Findings(f"A game of {listed(list(schema.players))}", [lead], sections)
+        return Findings(f"A game of {' and '.join(schema.players)}", [lead], sections)
 
 
 class MinMax(Problem, frozen=True):

@@ -1,6 +1,7 @@
 """Players and their losses as one site of the problem `minmax`."""
 
 import contextlib
+import io
 import json
 import math
 import zlib
@@ -39,6 +40,7 @@ class MinMax(ModuleWithRows):
 
     With a `dataset` the job trains on minibatches, and otherwise it is solved to its tolerance.
     Each of `metrics` is called as `metric(batch)`, on all of `validation` or `test` at once.
+    Each of `pictures` returns an image for the site's own report, from the trained players.
     """
 
     def __init__(
@@ -53,12 +55,14 @@ class MinMax(ModuleWithRows):
         test: Any = None,
         metrics: Mapping[str, Callable[[Any], Any]] | None = None,
         collate: Callable[[list[Any]], Any] | None = None,
+        pictures: Mapping[str, Callable[[], Any]] | None = None,
     ) -> None:
         super().__init__(metrics)
         if not isinstance(players, Mapping) or not players:
             raise InputError('give the players by name, as in MinMax({"net": net}, loss)')
         self.model = one_module(players)
         self.loss = loss
+        self.pictures = dict(pictures or {})
         self._parameters = _parameters_by_player(self.model, players)
         self.players = tuple(self._parameters)  # in the order of their entries in the vector
         maximised = {maximize} if isinstance(maximize, str) else set(maximize)
@@ -165,6 +169,21 @@ class MinMax(ModuleWithRows):
                 asked = self.metrics if metrics else {}
                 values = {name: float(metric(*batch)) for name, metric in asked.items()}
         return Score(batches.rows, batches.rows, batches.rows * loss, metrics=values)
+
+    def drawn(self, x: Vector32) -> dict[str, bytes]:
+        """Each picture as a PNG, from values of 0 to 1 in the shape (H, W) or (3, H, W)."""
+        from PIL import Image
+
+        torch = import_torch()
+        files = {}
+        with seeded(0, self.weights.device), self.weights.holding(x), in_eval_mode(self.model):
+            for name, draw in self.pictures.items():
+                shades = torch.as_tensor(draw()).detach().cpu().float().clamp(0, 1).squeeze()
+                pixels = (255 * (shades.movedim(0, -1) if shades.ndim > 2 else shades)).byte()
+                file = io.BytesIO()
+                Image.fromarray(pixels.numpy()).save(file, "PNG")
+                files[name] = file.getvalue()
+        return files
 
     def _batch(self, indices: Indices | None, batches: Batches | None = None) -> tuple[Any, ...]:
         """The arguments of the loss."""
