@@ -90,6 +90,13 @@ TRIALS = {
         0.05,
         6,
     ),
+    "minmax": Trial(
+        {"problem": "minmax", "stop": {"max_rounds": 60}},
+        _oracle("examples/clouds.py:make"),
+        0.02,
+        0.05,
+        6,
+    ),
     "auto": _long(method="auto"),
     "svogs, masked": _long(method="svogs", **_MASKS),
     "proxskip": _long(method=_PROXSKIP),

@@ -122,7 +122,7 @@ class MinimaxModel(CurvedModel[Minimax]):
         if last is not None and not last.is_kept_by(objective):
             descent = replace(last, fraction=last.fraction / 2)
         else:
-            descent, q = _minimise_worst_model(form, x, found)
+            descent, q = _minimise_worst_model(form, x, q, found)
             descent = descent if last is None else last.followed(descent)
         return Minimax(point=np.append(descent.next_x(), q), descent=descent)
 
@@ -133,7 +133,9 @@ class MinimaxModel(CurvedModel[Minimax]):
         return m.descent.verdict(self.context, self.form)
 
 
-def _minimise_worst_model(form: WorstOf, x: Vector, found: Expansion) -> tuple[NewtonStep, Vector]:
+def _minimise_worst_model(
+    form: WorstOf, x: Vector, q: Vector, found: Expansion
+) -> tuple[NewtonStep, Vector]:
     """The dual is concave in q. Follow its central path, on which every Hessian has some weight."""
     count = form.shares.size
     metric = Metric(form, (form.shares + 1 / count) / 2 @ found.hessians)
@@ -148,7 +150,7 @@ def _minimise_worst_model(form: WorstOf, x: Vector, found: Expansion) -> tuple[N
         return weights.dot(found.losses) + gradient.dot(step) / 2, step, found.losses + changes
 
     fairness = form.fairness
-    q = np.full(count, 1 / count)
+    q = np.full(count, 1 / count) if fairness else q  # without fairness, q must stay where it is
     value, step, losses = dual(q)
     size = float(np.abs(found.losses).max()) or 1.0
     barrier = fairness * max(np.ptp(losses), _FIRST_BARRIER * size) / count

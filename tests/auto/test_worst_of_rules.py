@@ -20,6 +20,7 @@ from fedsp.core.space import Block, Space
 from fedsp.core.vectors import triangle
 from fedsp.solvers.derivatives import Metric, Quadratics
 from fedsp.solvers.loop import Setbacks
+from testbed import job_spread
 
 ONE = np.ones(1)
 EVEN = np.array([1, 0.5, 0.5])  # x, and the weights of two losses
@@ -155,3 +156,7 @@ def test_under_masks_a_wide_gap_holds_the_error_to_the_tolerance(gap, is_strict)
     dual = DualPoint(EVEN[1:], ONE, 1.0, losses, np.eye(2), np.zeros(2))
     m = DualAscent(EVEN, dual=dual, verdict_at=(replace(RUNAWAY, step=0 * ONE), 1e-5))
     assert verdict(DualAscentModel(*problem()), m).is_strict == is_strict
+
+
+def test_the_pooled_fit_beside_a_fair_one_takes_few_rounds():
+    assert job_spread.run("logistic-groups", 120, None).evaluation_rounds < 10
