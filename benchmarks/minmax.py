@@ -246,7 +246,7 @@ def adult(arguments):
 
 def one_round(arguments):
     """The time of a round at one site, over that of the same ten steps in plain PyTorch."""
-    for width, rounds in ((64, 100), (1024, 15)):
+    for width, rounds in ((64, 100), (1024, 40)):
         rows = TensorDataset(torch.rand(5000, 196))
 
         def build(part, width=width):

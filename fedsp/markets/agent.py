@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from fedsp.core.errors import InputError, UndefinedError, listed, quoted, suggestion
 from fedsp.core.vectors import Vector, is_finite
@@ -85,6 +86,12 @@ def require_resource(name: object, size: int, sizes: Mapping[str, int]) -> None:
 # An agent's CVXPY model, and its compilation into a conic program.
 
 
+# Of a matrix with ones on its diagonal: what saving it with few digits, and float64 itself, can do
+# to an eigenvalue
+_ROUNDED = 1e-4
+_EXACT = 1e-13
+
+
 class Agent:
     """A convex model that stays at its site, and what it takes of the shared resources.
 
@@ -143,7 +150,12 @@ def compiled(agent: Agent, sizes: Mapping[str, int]) -> ConicPlanner:
                 multiplier.save_value(None)
         return [(variable.name(), _dense(variable.value)) for variable in named]
 
-    return ConicPlanner(program, list(sizes.values()), unpack)
+    planner = ConicPlanner(program, list(sizes.values()), unpack)
+    planner.shapes = {
+        name: tuple(side for side in getattr(given, "shape", ()) if side > 1)
+        for name, given in agent.uses.items()
+    }
+    return planner
 
 
 def _uses(given: Any, sizes: Mapping[str, int]) -> dict[str, Any]:
@@ -172,10 +184,12 @@ def _uses(given: Any, sizes: Mapping[str, int]) -> dict[str, Any]:
 
 def _require_convex(problem: Any, whole: Any) -> None:
     """The messages quote no part of the model, since the server sees them."""
-    if whole.is_mixed_integer():
+    from cvxpy.constraints import FiniteSet
+
+    if whole.is_mixed_integer() or any(isinstance(c, FiniteSet) for c in whole.constraints):
         raise InputError(
-            "its model has integer or boolean variables, for which no prices need exist that"
-            " balance the resources; relax them, or fix their values"
+            "its model has integer or boolean variables, or a FiniteSet, for which no prices need"
+            " exist that balance the resources; relax them, or fix their values"
         )
     faults = [f"constraint {k + 1}" for k, c in enumerate(problem.constraints) if not c.is_dcp()]
     if faults := faults if problem.objective.is_dcp() else ["the objective", *faults]:
@@ -201,6 +215,7 @@ def _program(data: Any, offset: float, use: Any, is_used: Any) -> Program:
         raise InputError("its model holds NaN or infinity; check the data that it was built from")
     A.eliminate_zeros()
     P.eliminate_zeros()
+    P = _convex(P)
     general = getattr(dims, "pnd", [])  # older releases of CVXPY rewrite these cones
     cones = Cones(dims.zero, dims.nonneg, dims.soc, dims.psd, dims.exp, dims.p3d, general)
     uses = data["param_prob"].var_id_to_col[use.id] + np.arange(use.size)
@@ -208,6 +223,32 @@ def _program(data: Any, offset: float, use: Any, is_used: Any) -> Program:
     counts = (np.bincount(A.indices)[links] > 1) | (b[links] != 0)
     counts[0] |= not counts.any()
     return Program(P, c, float(offset), A, b, cones, uses[counts], np.flatnonzero(is_used)[counts])
+
+
+def _convex(P: Any) -> Any:
+    """The cost's Hessian, less any downward curvature that rounding gave it.
+
+    `psd_wrap` makes CVXPY take a matrix on trust.
+    """
+    count, groups = connected_components(P, directed=False)
+    is_bent_down = (P.diagonal() < 0).any()
+    for group in np.flatnonzero(np.bincount(groups, minlength=count) > 1):
+        entries = np.flatnonzero(groups == group)
+        block = P[entries][:, entries].toarray()
+        sizes = np.maximum(block.diagonal(), _ROUNDED * np.abs(block).max())
+        units = np.sqrt(np.outer(sizes, sizes))
+        values, axes = np.linalg.eigh(block / units)
+        is_bent_down |= values[0] < -_ROUNDED
+        if values[0] < -_EXACT:
+            lift = units * ((axes * np.maximum(-values, 0)) @ axes.T)
+            places = np.repeat(entries, entries.size), np.tile(entries, entries.size)
+            P = P + sparse.csc_array((lift.ravel(), places), shape=P.shape)
+    if is_bent_down:
+        raise InputError(
+            "its cost is not convex: a matrix in `psd_wrap` or `assume_PSD` has a negative"
+            " eigenvalue; correct that matrix"
+        )
+    return P
 
 
 def _dense(value: Any) -> Vector:

@@ -181,6 +181,7 @@ def _power(alpha: Vector, s: Matrix) -> tuple[Vector, Matrix, Matrix]:
 
 _REWEIGHTINGS = 4
 _OUTLIER = 2.0  # a logarithm further from the fit counts less: rounding error, or a big M
+_NO_LIMIT = 3e8
 _HINT = 1e-5  # the weight of a hint, which so decides only what the program leaves open
 _RIDGE = 1e-12  # and this, what the hints leave open too
 
@@ -191,6 +192,20 @@ class Scales(NamedTuple):
     columns: Matrix
     rows: Matrix
     cost: Vector
+
+
+def far_bounds(b: Vector, bounds: slice, fitted: Callable[[Vector], Scales]) -> Indices:
+    """The rows whose bound stands for no limit, as 1e20 does, and so says nothing of sizes.
+
+    They are far beyond the scales that the program has without the bounds that 0 meets.
+    """
+    loose = np.arange(b.size)[bounds][b[bounds] > 0]
+    if not loose.size:
+        return loose
+    without = b.copy()
+    without[loose] = 0
+    rows = fitted(without).rows[loose, 0]
+    return loose[np.log(b[loose]) - rows > np.log(_NO_LIMIT)]
 
 
 def natural_scales(
@@ -282,9 +297,21 @@ class ConicPlanner(Planner):
         self._used, self._firsts = np.unique(resources, return_index=True)
         self._rotation = cones.rotation()
         self._rotated = self._rotation @ A, self._rotation @ b
-        self._scales = natural_scales(
-            P, c, *self._rotated, cones.symmetries(), alike, uses[self._firsts]
+        rows, constants = self._rotated
+        fitted = partial(
+            natural_scales,
+            P,
+            c,
+            rows,
+            rows=cones.symmetries(),
+            columns=alike,
+            hinted=uses[self._firsts],
         )
+        telling = constants.copy()
+        telling[
+            far_bounds(constants, slice(cones.zero, cones.zero + cones.nonnegative), fitted)
+        ] = 0
+        self._scales = fitted(telling)
         self._balanced = lru_cache(1)(self._balance)
         self._cones = cones.for_clarabel()
         self.is_used = np.isin(np.arange(sum(sizes)), entries)
@@ -409,6 +436,7 @@ class ConicPlanner(Planner):
 
         program = self.program
         scaled = self._scaled(query, with_cost)
+        found = None
         for wanted, enough, step in _ATTEMPTS:
             settings = clarabel.DefaultSettings()
             settings.verbose = False
@@ -418,9 +446,16 @@ class ConicPlanner(Planner):
             settings.reduced_tol_feas = enough
             settings.max_step_fraction = step
             # A solver that is updated remembers its first data, and a replay would differ.
-            found = clarabel.DefaultSolver(*scaled[:4], self._cones, settings).solve()
+            try:
+                found = clarabel.DefaultSolver(*scaled[:4], self._cones, settings).solve()
+            except BaseException as error:
+                if type(error).__name__ != "PanicException":  # Rust's, which no module exports
+                    raise
+                continue
             if (status := str(found.status)) in (*_SOLVED, "PrimalInfeasible", "DualInfeasible"):
                 break
+        if found is None:
+            return "it broke down", Response(query.anchor, np.inf), 0.0
         x = scaled.origin + scaled.columns * np.array(found.x)
         use = np.zeros(query.price.size)
         use[program.entries] = x[program.uses]

@@ -34,7 +34,7 @@ from fedsp.problems.base import (
 from fedsp.problems.custom import guarded, made
 from fedsp.problems.findings import Cell, Findings, Lines, Section, TextTable
 from fedsp.tables.options import DataOptions
-from fedsp.tables.schema import Profile, Schema
+from fedsp.tables.schema import Profile, Schema, Tensor
 
 # The report of an allocation: totals and prices at the server, and at a site its own plan too.
 
@@ -255,7 +255,10 @@ class AgentData(SiteData["Allocation"]):
             )
         is_public = np.repeat([name in public for name in sizes], list(sizes.values()))
         self._is_private = self.planner.is_used & ~is_public & self.place.has_own_owner
-        return Profile(avoids_being_alone=bool(self._is_private.any()))
+        matrices = [
+            Tensor(n, shape, "use") for n, shape in self.planner.shapes.items() if shape[1:]
+        ]
+        return Profile(avoids_being_alone=bool(self._is_private.any()), tensors=tuple(matrices))
 
     def summarise(self, schema: Schema, groups: bool) -> Vector:
         return self.planner.is_used.astype(float)
@@ -396,6 +399,16 @@ class Allocation(Problem, frozen=True, kw_only=True):
                 )
 
     def agree(self, profiles: Mapping[str, Profile], options: DataOptions) -> Schema:
+        firsts: dict[str, tuple[str, Tensor]] = {}
+        for site, profile in profiles.items():
+            for use in profile.tensors:
+                other, first = firsts.setdefault(use.name, (site, use))
+                if use.shape != first.shape:
+                    raise InputError(
+                        f"the use of {quoted(use.name)} has shape {use.shape} at {site} but"
+                        f" {first.shape} at {other}, so their entries would not match; transpose or"
+                        " reshape one"
+                    )
         return Schema(counts_users=any(p.avoids_being_alone for p in profiles.values()))
 
     def agreement(self, schema: Schema, options: DataOptions, sites: int) -> Exchanges[Schema]:

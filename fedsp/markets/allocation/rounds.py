@@ -79,8 +79,7 @@ def suggested_scales(context: Context, resources: Resources) -> Exchanges[Scales
     sums = yield from _added(context, SuggestScales(), SuggestScales.layout(resources))
     is_told = sums["counts"] > 0.5
     use, price, cost = np.exp(sums["logs"] / np.maximum(sums["counts"], 1))
-    bounds = np.nan_to_num([resources.lower, resources.upper], posinf=0, neginf=0)
-    shares = resources.peaks(np.abs(bounds).max(axis=0)) / context.sites
+    shares = resources.limit_sizes / context.sites
     use = np.where(is_told[0] | (shares == 0), use, shares)
     worths = np.where(is_told[1], use * price, is_told[2] * cost)
     return Scales(use=use, price=np.where(worths > 0, worths, worths.max() or use.min()) / use)
@@ -123,7 +122,10 @@ class Assessment:
         self.resources = resources
         self.totals = totals
         price = totals.price
-        self.volume = np.maximum(totals.peaks, totals.scale)
+        # A scale that some model suggested must not excuse breaking a bound that is far smaller.
+        limits = resources.limit_sizes
+        least = np.where(limits > 0, np.minimum(totals.scale, limits), totals.scale)
+        self.volume = np.maximum(totals.peaks, least)
         prices = resources.peaks(price)
         use = self.volume / totals.users
         self.unit = max(float((prices * use).max()), _NO_COST * scales.worth)

@@ -1,7 +1,8 @@
 """What an agent is asked about the shared resources. Every reply is a term of a sum."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 
 import numpy as np
 from msgspec import Struct
@@ -46,6 +47,7 @@ class Planner(ABC):
     sizes: Sequence[int]  # of the resources
     is_used: NDArray[np.bool_]  # by entry
     numbers: tuple[Vector, ...]  # that change when the model does
+    shapes: Mapping[str, tuple[int, ...]] = MappingProxyType({})  # of its uses, where it knows
 
     @abstractmethod
     def describe(self) -> str: ...
@@ -95,6 +97,9 @@ def bound_nearby(price: Vector, near: Query, response: Response, cost: float) ->
 # The shared resources, as the methods see them.
 
 
+_NO_LIMIT = 1e15
+
+
 class Resources:
     """The shared resources, as the methods see them.
 
@@ -118,6 +123,12 @@ class Resources:
     def peaks(self, by_entry: Vector) -> Vector:
         """The largest size of an entry, for each resource."""
         return np.maximum.reduceat(np.abs(by_entry), self._starts)
+
+    @property
+    def limit_sizes(self) -> Vector:
+        """The largest size of a bound, for each resource. One such as 1e20 stands for none."""
+        sizes = np.abs([self.lower, self.upper])
+        return self.peaks(np.where(sizes < _NO_LIMIT, sizes, 0.0).max(axis=0))
 
     def allowed(self, price: Vector) -> Vector:
         """The nearest prices that are 0 where they would need a bound that is not there."""

@@ -1,0 +1,84 @@
+"""Models, as people write them, that once gave a wrong answer or none."""
+
+import numpy as np
+import pytest
+
+import fedsp
+
+cp = pytest.importorskip("cvxpy")
+from fedsp.agents import Agent  # noqa: E402
+
+
+def run(resource, *models):
+    agents = [Agent(cp.Problem(cp.Minimize(c), rules), {"r": use}) for c, rules, use in models]
+    problem = {"name": "allocation", "resources": {"r": resource}}
+    return fedsp.run({"problem": problem, "sites": 2, "stop": {"max_rounds": 80}}, oracle=agents)
+
+
+@pytest.mark.parametrize("none", [1e10, 1e17, 1e20, 1e30])
+@pytest.mark.parametrize("unit", [1e-4, 1.0, 1e5])
+def test_a_bound_that_stands_for_none_changes_nothing(none, unit):
+    x, y = cp.Variable(2), cp.Variable(2)
+    wide = cp.sum_squares(x / unit - [3, 1]), [x <= none, x >= -none], x
+    result = run({"at_most": [2 * unit, 9 * unit]}, wide, (cp.sum_squares(y / unit - 1), [], y))
+    assert result.status == "converged"
+    assert result.objective == pytest.approx(2, rel=1e-5)  # each gives up 1 of the first entry
+    assert result.solution["r"] == pytest.approx([2 * unit, 2 * unit], rel=1e-4)
+
+
+def test_dear_load_shedding_that_is_never_used_does_not_stall():
+    made, own, shed = (cp.Variable(3, nonneg=True) for _ in range(3))
+    plant = 2 * cp.sum(made), [made <= 4], -made
+    town = 5 * cp.sum(own) + 1e8 * cp.sum(shed), [own <= 9], np.array([3, 5, 7]) - own - shed
+    result = run({"size": 3, "equal": 0}, plant, town)
+    assert result.status == "converged"
+    assert result.objective == pytest.approx(2 * 11 + 5 * 4, rel=1e-5)
+
+
+def test_a_finite_set_is_not_relaxed():
+    x, y = cp.Variable(1), cp.Variable(1)
+    stepped = cp.sum_squares(x - 1), [cp.FiniteSet(x, [0, 3])], x
+    with pytest.raises(fedsp.InputError, match="FiniteSet"):
+        run({"at_most": 5}, stepped, (cp.sum_squares(y), [], y))
+
+
+def test_matrices_of_two_shapes_are_refused():
+    x, y = cp.Variable((4, 2)), cp.Variable((2, 4))
+    with pytest.raises(fedsp.InputError, match="transpose"):
+        run({"size": 8, "equal": 0}, (cp.sum_squares(x), [], x), (cp.sum_squares(y - 1), [], y))
+
+
+def with_matrix(matrix):
+    x = cp.Variable(3, nonneg=True)
+    supplier = cp.quad_form(x, cp.psd_wrap(matrix)), [], -x
+    return run({"size": 3, "equal": 0}, supplier, (0, [], np.array([2.0, 1, 4])))
+
+
+def test_a_matrix_that_is_taken_on_trust_must_be_convex():
+    with pytest.raises(fedsp.InputError, match="not convex"):
+        with_matrix(np.array([[1.0, 2, 0], [2, 1, 0], [0, 0, 1]]))
+
+
+def test_a_singular_matrix_that_was_rounded_is_solved():
+    factor = np.array([1, 2 / 3, 1 / 7])
+    matrix = np.outer(factor, factor).round(6)
+    assert np.linalg.eigvalsh(matrix)[0] < -1e-8
+    result = with_matrix(matrix)
+    assert result.status == "converged"
+    assert result.objective == pytest.approx((factor @ [2, 1, 4]) ** 2, rel=1e-5)
+
+
+def test_a_solver_that_panics_is_tried_again(monkeypatch):
+    import clarabel
+
+    real = clarabel.DefaultSolver
+
+    def fragile(*arguments):
+        if arguments[-1].tol_feas < 1e-10:
+            raise type("PanicException", (BaseException,), {})
+        return real(*arguments)
+
+    monkeypatch.setattr(clarabel, "DefaultSolver", fragile)
+    x, y = cp.Variable(1), cp.Variable(1)
+    result = run({"at_most": 2}, (cp.sum_squares(x - 3), [], x), (cp.sum_squares(y - 1), [], y))
+    assert result.objective == pytest.approx(2, rel=1e-4)
