@@ -42,7 +42,7 @@ def latency(processes: Processes, arguments: argparse.Namespace) -> None:
     federation.start("server")
     federation.address = f"127.0.0.1:{relay.port}"
     for k, site in enumerate(federation.sites, 1):
-        federation.configure(site)
+        federation.configure(site, require_masks=False)
         (federation.folder / f"{k}/table.csv").write_bytes(tables[site])
     federation.start(*federation.sites).ready()
     rows = []
@@ -116,7 +116,10 @@ for out, job in jobs.items():
 def kills(processes: Processes, arguments: argparse.Namespace) -> None:
     """Kills fall in the first two thirds of the jobs. The rest show what a party accumulates."""
     analysts, dice = ("ana", "bo", "cy"), random.Random(0)
-    federation = Federation(processes, "federation", analysts=analysts).start().ready()
+    federation = Federation(processes, "federation", analysts=analysts)
+    for site in federation.sites:
+        federation.configure(site, require_masks=False)
+    federation.start().ready()
     kinds = [
         game_job(method, 2, stop={"max_rounds": 30}, secure_aggregation=masks, server_is_site=False)
         for method in ("auto", "proxskip")
