@@ -145,15 +145,16 @@ def _evaluation(run: StageInput) -> Exchanges[StageOutput]:
     context = run.context
     schema = run.schema
     evaluation = {}
+    point = run.point.astype(np.float32, copy=False)  # a game that is solved has float64
     for part, scope in SCOPES.items():
         if not (schema.held_out if part == "test" else schema.validation_rows):
             continue
         task = ScoreNetwork(part == "validation", len(schema.metrics))
         replies = list[Vector]()
         if context.masked:
-            total = yield add_up(context, task, (run.point,), task.layout.size)
+            total = yield add_up(context, task, (point,), task.layout.size)
         else:
-            replies = yield Poll(task, (run.point,), [task.layout.size] * context.sites)
+            replies = yield Poll(task, (point,), [task.layout.size] * context.sites)
             total = np.sum(replies, axis=0)
         overall, *each = (figures(task, reply, schema.metrics) for reply in (total, *replies))
         if overall["rows"]:

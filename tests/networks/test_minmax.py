@@ -105,6 +105,15 @@ def test_with_rows_unlike_sites_reach_the_pooled_saddle(keys):
     assert flat(result) == pytest.approx(by_linear_algebra([1, 2, 3]), abs=0.05)
 
 
+def test_a_solved_game_is_scored_on_its_held_out_rows():
+    sites = budgeted_sites(True, test=TensorDataset(*table(0)))
+    result = fedsp.run(job(method="extragradient"), oracle=sites)
+    weights, bias, _ = np.split(by_linear_algebra([1, 2, 3]), [3, 4])
+    inputs, targets = (tensor.numpy() for tensor in table(0))
+    error = np.mean((inputs @ weights + bias - targets) ** 2)
+    assert result.evaluation["answer"]["all"]["loss"] == pytest.approx(-error, rel=1e-2)
+
+
 def far(target, dtype=torch.float32, loss=None):
     x = nn.Parameter(torch.zeros(2, dtype=dtype))
     rows = TensorDataset(target + torch.linspace(-1, 1, 20)[:, None])

@@ -65,7 +65,7 @@ class Weights:
         with self.holding(self.vector()):
             first_pass()
             now = self.trainable | dict(self._model.named_buffers())
-            after = {name: now[name].detach().clone() for name in (*self.trainable, *buffers)}
+            after = {name: now[name].detach().clone() for name in now.keys() & self._tensors}
         changed = {n for n, t in after.items() if digest([t]) != digest([self._tensors[n]])}
         if changed & (self.trainable.keys() | (constants.keys() & self._saved)):
             self._initialised = {name: after[name] for name in changed}
@@ -225,7 +225,12 @@ def load(model: Any, result: Result | str | os.PathLike[str], check_frozen: bool
 
 def digest(tensors: Iterable[Any]) -> str:
     hashed = hashlib.sha256()
-    for tensor in tensors:
+    for given in tensors:
+        tensor = (
+            given
+            if given.layout == import_torch().strided
+            else given.to_sparse().coalesce().values()
+        )
         hashed.update(
             tensor.detach().cpu().contiguous().reshape(-1).view(import_torch().uint8).numpy().data
         )
