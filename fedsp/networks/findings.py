@@ -145,7 +145,7 @@ def _evaluation(run: StageInput) -> Exchanges[StageOutput]:
     context = run.context
     schema = run.schema
     evaluation = {}
-    point = run.point.astype(np.float32, copy=False)  # a game that is solved has float64
+    point: Any = run.point.astype(np.float32, copy=False)  # a game that is solved has float64
     for part, scope in SCOPES.items():
         if not (schema.held_out if part == "test" else schema.validation_rows):
             continue

@@ -7,6 +7,7 @@ import fedsp
 from fedsp.problems.base import Source
 from support import ROOT, command
 from support.owners import serve
+from testbed.federation import Federation
 
 torch = pytest.importorskip("torch")
 from torch import nn  # noqa: E402
@@ -292,3 +293,17 @@ def test_a_gan_finds_the_clouds_of_all_sites():
     result = fedsp.run(f"{example}.yaml", list("0123"), oracle=f"{example}.py:make")
     found = result.evaluation["validation"]["all"]
     assert found["clouds"] >= 7 and found["near"] > 0.7
+
+
+@pytest.mark.slow
+def test_a_standing_federation_trains_a_game_as_run_does(processes):
+    federation = Federation(processes, "federation")
+    example = str(ROOT / "examples" / "clouds.py")
+    for k, site in enumerate(federation.sites):
+        code = f"import runpy\nown = runpy.run_path({example!r})\nmake = lambda _: own['make']({k})"
+        (federation.folder / f"{k}.py").write_text(code)
+        federation.configure(site, {"clouds": {"oracle": f"{k}.py:make"}})
+    keys = job(2, stop={"max_rounds": 5}, server_is_site=False, secure_aggregation=True)
+    submitted = federation.start().ready().submit(keys, "clouds")
+    alone = fedsp.run(keys, ["0", "1"], oracle=f"{example}:make")
+    assert all(np.array_equal(submitted.solution[n], array) for n, array in alone.solution.items())
