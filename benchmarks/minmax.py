@@ -23,16 +23,16 @@ from fedsp.pytorch import MinMax, load
 
 EXAMPLE = Path(__file__).resolve().parents[1] / "examples" / "clouds.py"
 BATCH = 128
-STEPS = (3e-4, 1e-3, 3e-3)  # that a rival is tuned over, on a seed of its own
+STEPS = (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2)  # that a rival is tuned over, on a seed of its own
 TUNING_SEED = 100
 
 
-def federated(build, rows, seed, rounds=400):
+def federated(build, rows, seed, rounds=400, out=None):
     """The players that fedsp trains, and the megabytes that it sends."""
     torch.manual_seed(seed)
     games = [build(part) for part in rows]
     job = {"problem": "minmax", "sites": len(rows), "seed": seed, "stop": {"max_rounds": rounds}}
-    result = fedsp.run(job, oracle=[MinMax(**game) for game in games])
+    result = fedsp.run(job, oracle=[MinMax(**game) for game in games], out=out)
     return load(games[0]["players"], result), (result.bytes_up + result.bytes_down) / 1e6
 
 
@@ -162,14 +162,24 @@ def fashion_gan(arguments):
 
     def build(part):
         generator = nn.Sequential(perceptron(32, 128, 196), nn.Sigmoid())
-        return gan(generator, perceptron(196, 128, 1), 32, part)
+
+        def samples():
+            tiles = generator(torch.randn(144, 32)).view(12, 12, 14, 14)
+            return tiles.transpose(1, 2).reshape(168, 168)
+
+        return gan(generator, perceptron(196, 128, 1), 32, part) | {
+            "pictures": {"Samples": samples}
+        }
 
     def judge(players):
         classes = classifier(players["generator"](torch.randn(5000, 32))).argmax(1)
         shares = classes.bincount(minlength=10) / 5000
         return int((shares >= 0.02).sum()), float(shares.min())
 
-    report("fedsp", lambda seed: federated(build, rows, seed), judge, arguments.seeds)
+    def run(seed):
+        return federated(build, rows, seed, out=arguments.out and arguments.out / str(seed))
+
+    report("fedsp", run, judge, arguments.seeds)
     report("pooled Adam", lambda seed: pooled(build, rows, seed, 1e-3), judge, arguments.seeds)
 
 
@@ -271,6 +281,7 @@ if __name__ == "__main__":
     parser.add_argument("work", choices=WORKS)
     parser.add_argument("--data", type=Path, help="the folder that holds adult/")
     parser.add_argument("--images", type=Path, default="/usr/share/datasets/fashion-mnist")
+    parser.add_argument("--out", type=Path, help="a folder for the reports of `fashion`")
     parser.add_argument("--seeds", type=int, default=5)
     given = parser.parse_args()
     print(WORKS[given.work].__doc__)

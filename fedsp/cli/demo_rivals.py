@@ -34,7 +34,9 @@ def set_beside_rivals(arguments: Namespace, rivals: Sequence[str]) -> None:
         ).tolist()
         for row in rows
     }
-    plot = Lines("round", "residual", rounds.tolist(), curves, is_logarithmic=True)
+    plot = Lines(
+        "rounds, checks included", "residual", rounds.tolist(), curves, is_logarithmic=True
+    )
     result = read_result(out)
     sections = [
         Section("auto beside published methods", [table, plot, _UNTUNED]),
