@@ -185,7 +185,8 @@ class Policy:
         least = self.rules.least_rows(terms.problem)
         if least == 1 or data.place.guard.min_rows > 1:
             return
-        if not data.row_count and self.rules.min_rows is None:  # a game without a data set
+        is_game_without_rows = terms.problem.has_modules and not data.row_count
+        if is_game_without_rows and self.rules.min_rows is None:
             return
         if not data.row_count:
             needs = "a problem with rows, or an oracle with `terms`"
