@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 import yaml
+from numpy.random import Generator
 
 from fedsp.core.errors import InputError
-from fedsp.core.vectors import Matrix
+from fedsp.core.vectors import Matrix, Vector
 from fedsp.storage.files import PUBLIC, write_bytes
 
 Demo = tuple[str, dict[str, bytes]]  # the job file, and each site's file
@@ -21,31 +22,39 @@ def _table(header: str, rows: Matrix) -> bytes:
     return text.getvalue()
 
 
-def _robust_regression() -> Demo:
+_FEATURES = 20
+_ROWS = 2000
+
+
+def _four_tables(draw: Callable[[Generator, Matrix, Vector], Matrix]) -> dict[str, bytes]:
+    """Four sites' tables. `draw` makes one's rows from a mixing and slopes that all share."""
     random = np.random.default_rng(0)
-    mixing = np.eye(20) + 0.2 * random.normal(size=(20, 20))
-    truth = random.normal(size=20) / 5
-    header = ",".join([f"feature_{k}" for k in range(1, 21)] + ["target"])
-    files = {}
-    for site in range(1, 5):
-        features = random.normal(size=(2000, 20)) @ mixing
-        targets = features @ truth + 0.1 * random.normal(size=2000)
-        files[f"site-{site}"] = _table(header, np.column_stack([features, targets]))
-    return "problem: {name: robust-regression, radius_x: 2, radius_y: 0.05}\nsites: 4\n", files
+    mixing = np.eye(_FEATURES) + 0.2 * random.normal(size=(_FEATURES, _FEATURES))
+    slopes = random.normal(size=_FEATURES)
+    header = ",".join([f"feature_{k + 1}" for k in range(_FEATURES)] + ["target"])
+    return {f"site-{site}": _table(header, draw(random, mixing, slopes)) for site in range(1, 5)}
+
+
+def _robust_regression() -> Demo:
+    def draw(random: Generator, mixing: Matrix, slopes: Vector) -> Matrix:
+        features = random.normal(size=(_ROWS, _FEATURES)) @ mixing
+        targets = features @ (slopes / 5) + 0.1 * random.normal(size=_ROWS)
+        return np.column_stack([features, targets])
+
+    job = "problem: {name: robust-regression, radius_x: 2, radius_y: 0.05}\nsites: 4\n"
+    return job, _four_tables(draw)
 
 
 def _saddle() -> Demo:
     """AUC maximisation, a saddle problem, on four sites whose rows are rarely positive."""
-    random = np.random.default_rng(0)
-    mixing = np.eye(20) + 0.2 * random.normal(size=(20, 20))
-    truth = random.normal(size=20) / 3
-    header = ",".join([f"feature_{k}" for k in range(1, 21)] + ["target"])
-    files = {}
-    for site in range(1, 5):
-        features = (random.normal(size=(2000, 20)) + 0.1 * random.normal(size=20)) @ mixing
-        is_positive = features @ truth + random.logistic(size=2000) > 3
-        files[f"site-{site}"] = _table(header, np.column_stack([features, is_positive]))
-    return "problem: auc\nsites: 4\n", files
+
+    def draw(random: Generator, mixing: Matrix, slopes: Vector) -> Matrix:
+        unmixed = random.normal(size=(_ROWS, _FEATURES)) + 0.1 * random.normal(size=_FEATURES)
+        features = unmixed @ mixing
+        is_positive = features @ (slopes / 3) + random.logistic(size=_ROWS) > 3
+        return np.column_stack([features, is_positive])
+
+    return "problem: auc\nsites: 4\n", _four_tables(draw)
 
 
 def _hospitals() -> Demo:

@@ -24,6 +24,7 @@ from fedsp.tables.schema import Schema
 
 
 _POINTS = 300
+_CURVE_PREFIXES = ("q_", "test_", "validation_")
 
 Curves = dict[str, dict[int, float]]  # column → round → value
 
@@ -83,9 +84,7 @@ def read_curves(run: ReportInput) -> Curves:
     ):
         for row in csv.DictReader(file):
             for name, cell in row.items():
-                if cell and name.endswith("_loss") | name.startswith(
-                    ("q_", "test_", "validation_")
-                ):
+                if cell and (name.endswith("_loss") or name.startswith(_CURVE_PREFIXES)):
                     curves[name][int(row["round"])] = float(cell)
     return curves
 

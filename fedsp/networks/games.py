@@ -17,7 +17,7 @@ from fedsp.core.vectors import Vector
 from fedsp.networks.tasks import Gradient, Settings, Walk, add_up
 
 _FIRST_REACH = 0.01
-_FARTHEST = 1e15  # so that a point and its square fit float32
+FARTHEST = 1e15  # so that a point and its square fit float32
 _STEADY = 0.01  # the weight of F beside its changes, which bounds the step where F is constant
 _DECAY = 100  # steps, after which a given step falls as 1/√steps
 _AVERAGED = 4
@@ -72,7 +72,7 @@ def advance(context: Context, settings: Settings, s: Playing) -> Exchanges[Playi
         )
         anchor = point = space.project(s.point + moved)
     reach = np.maximum(s.reach, np.sqrt(_block_means(space, (anchor - s.first) ** 2)))
-    if not reach.max() < _FARTHEST:
+    if not reach.max() < FARTHEST:
         raise DivergenceError("the iterates grew without end, as if a block had the wrong sign")
     return Playing(
         point=point,

@@ -100,10 +100,6 @@ class LearnerData(SiteData[Any]):
         """The weights are the run's, and so are not in it."""
         return self._digest(in_use(self.profile.tensors)), 0
 
-    def earlier_fingerprints(self) -> list[tuple[float, bytes]]:
-        tensors = self.profile.tensors
-        return [] if in_use(tensors) == tensors else [(self.profile.weight, self._digest(tensors))]
-
     def _digest(self, tensors: tuple[Tensor, ...]) -> bytes:
         rows = guarded("its data set", self.learner.rows_digest, self.place.is_private)
         tensors = tuple(t for t in tensors if t.kind != "unsaved")  # stored digests lack these

@@ -199,14 +199,32 @@ class FirstWeights(Task, frozen=True):
         return state, weights.astype(float) if self.exact else weights
 
 
-class Minibatch(Task, frozen=True):
-    """Carries a `Gradient` or a `Walk`. The released protocol has this one message for both."""
+class TrainingTask(Task, frozen=True):
+    """Work on minibatches, whose reply is float32 and is weighted by the site itself."""
 
-    discloses = "gradients and losses of minibatches of its rows"
     summed = "plainly"
     step: int
     batch: Count
     weights: tuple[NonNegative, ...]
+
+    @property
+    def reply_codec(self) -> Codec:
+        return FLOAT32
+
+    @property
+    def site_weights(self) -> Sequence[float]:
+        return self.weights
+
+
+def require_finite(reply: Any) -> None:
+    if not is_finite(reply):
+        raise UndefinedError("its loss or its gradient is NaN or infinite")
+
+
+class Minibatch(TrainingTask, frozen=True):
+    """Carries a `Gradient` or a `Walk`. The released protocol has this one message for both."""
+
+    discloses = "gradients and losses of minibatches of its rows"
     local_steps: Count = 1
 
     @classmethod
@@ -222,14 +240,6 @@ class Minibatch(Task, frozen=True):
         kind = Walk if self.local_steps > 1 and self.step % 2 else Gradient
         return kind(self.step, self.batch, self.weights, self.local_steps)
 
-    @property
-    def reply_codec(self) -> Codec:
-        return FLOAT32
-
-    @property
-    def site_weights(self) -> Sequence[float]:
-        return self.weights
-
     def vector_codecs(self, count: int) -> list[Codec]:
         return self.operation.vector_codecs(count)
 
@@ -244,8 +254,7 @@ class Minibatch(Task, frozen=True):
 
     def perform(self, site: Site, state: object, *vectors: Any) -> tuple[object, Any]:
         reply = self.operation.perform(site, *vectors)
-        if not is_finite(reply):
-            raise UndefinedError("its loss or its gradient is NaN or infinite")
+        require_finite(reply)
         return state, reply.astype(np.float32, copy=False)
 
 

@@ -11,6 +11,7 @@ from fedsp.core.method import Context, Exchanges, JobTraits, Permit, Shape, Trai
 from fedsp.core.records import Count, Positive, State, stored
 from fedsp.core.vectors import Vector, Vector32, dot, norm
 from fedsp.networks import adam, held_out
+from fedsp.networks.games import FARTHEST
 from fedsp.networks.method import NO_GRADIENT
 from fedsp.networks.minmax.steps import CorrectedSteps, reply_layout
 from fedsp.networks.tasks import FirstWeights, Settings, add_up, first_weights
@@ -28,7 +29,6 @@ _SHORTER = 0.7
 # Players circle each other, the more so as c is a round old. Every so many rounds the point goes
 # halfway back to where they began, which cuts across the circle (Chavdarova et al., 2021).
 _LOOKAHEAD = 4
-_FARTHEST = 1e15  # so that a point and its square fit float32
 
 
 @stored
@@ -153,7 +153,7 @@ class MinMaxAuto(Auto, frozen=True):
                 lengths[place] = _next_length(
                     lengths[place], move[part], s.move[part], settings.local_steps
                 )
-        if lengths.max() > _FARTHEST:
+        if lengths.max() > FARTHEST:
             name = quoted(s.players[lengths.argmax()])
             raise DivergenceError(f"{name} grew without end, as if it had the wrong sign")
         return Contest(

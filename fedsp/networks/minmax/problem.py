@@ -86,11 +86,8 @@ class PlayersData(LearnerData):
         value = guarded(_OWN_CODE, self.learner.value, z)
         return digest(roles, value.astype(np.float32)), 1
 
-    def earlier_fingerprints(self) -> list[tuple[float, bytes]]:
-        return []
-
     def summarise(self, schema: Schema, groups: bool) -> Vector:
-        first = self.learner.weights.vector(float)
+        first = self.learner.weights.vector(is_exact=True)
         return np.zeros_like(first) if self.place.index else first
 
     def oracle(self, schema: Schema, place: Place) -> SiteOracle:

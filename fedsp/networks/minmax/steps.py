@@ -9,15 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fedsp.core.codecs import BLOCK, FLOAT32, POINT, Channel, Channels, Codec
-from fedsp.core.errors import ProtocolError, UndefinedError
+from fedsp.core.codecs import BLOCK, POINT, Channel, Channels
+from fedsp.core.errors import ProtocolError
 from fedsp.core.form import Form, Trainable
-from fedsp.core.method import Task
-from fedsp.core.records import Count, NonNegative, Positive, State, stored
+from fedsp.core.records import Count, Positive, State, stored
 from fedsp.core.site import NetworkGradients, Site
 from fedsp.core.space import Space
-from fedsp.core.vectors import Indices, Layout, Vector, Vector32, is_finite
-from fedsp.networks.tasks import pace_of_statistics
+from fedsp.core.vectors import Indices, Layout, Vector, Vector32
+from fedsp.networks.tasks import TrainingTask, pace_of_statistics, require_finite
 
 MOMENTUM = 0.5  # more makes the players circle each other
 MEMORY = 0.99  # of the squares
@@ -65,32 +64,22 @@ def reply_layout(form: Trainable, size: int) -> Layout:
     return Layout(gradient=form.trainable, padding=padding, move=size, losses=len(form.players))
 
 
-class CorrectedSteps(Task, frozen=True):
+class CorrectedSteps(TrainingTask, frozen=True):
     """Take local steps from the first vector. The second is c."""
 
     discloses = "its players' moves, mean gradients and losses on minibatches of its rows"
-    summed = "plainly"
-    step: int
-    batch: Count
-    weights: tuple[NonNegative, ...]
     local_steps: Count
     lengths: tuple[Positive, ...]
-
-    @property
-    def reply_codec(self) -> Codec:
-        return FLOAT32
-
-    @property
-    def site_weights(self) -> Sequence[float]:
-        return self.weights
 
     def vector_sizes(self, site: Site) -> list[int]:
         return [site.space.size, _game(site.form).trainable]
 
     def channels(self, form: Form, count: int) -> Channels:
-        size = _game(form).trainable
-        reply = Channel(stop=size + -size % BLOCK + size)
-        return Channels([POINT._replace(stop=size), Channel()], reply)
+        game = _game(form)
+        before_buffers = reply_layout(game, game.trainable).size - len(game.players)
+        return Channels(
+            [POINT._replace(stop=game.trainable), Channel()], Channel(stop=before_buffers)
+        )
 
     def queries(self, site: Site, vectors: list[Vector]) -> int:
         return self.local_steps
@@ -116,11 +105,13 @@ class CorrectedSteps(Task, frozen=True):
         )
         walked = site.oracle.need(Walks).walk(x, state, course)
         site.calls += self.local_steps
-        padding = np.zeros(-form.trainable % BLOCK)
-        parts = walked.adam.gradient, padding, walked.move, walked.losses
-        reply = np.concatenate(parts, dtype=np.float32)
-        if not is_finite(reply):
-            raise UndefinedError("its loss or its gradient is NaN or infinite")
+        layout = reply_layout(form, x.size)
+        reply = np.zeros(layout.size, np.float32)
+        parts = layout.unpack(reply)
+        parts["gradient"][:] = walked.adam.gradient
+        parts["move"][:] = walked.move
+        parts["losses"][:] = walked.losses
+        require_finite(reply)
         reply *= self.weights[site.index]
         return walked.adam, reply
 

@@ -94,10 +94,12 @@ class Weights:
             ]
         return (*travelling, *constants)
 
-    def vector(self, dtype: Any = np.float32) -> Any:
+    def vector(self, is_exact: bool = False) -> Any:
+        """The first values of what travels, in float32, or with `is_exact` in float64."""
+        dtype = import_torch().float64 if is_exact else import_torch().float32
         with ONE_AT_A_TIME:
             firsts = (self._first(name).detach().cpu() for name in self._travelling)
-            return np.concatenate([t.double().numpy().ravel().astype(dtype) for t in firsts])
+            return np.concatenate([t.to(dtype).numpy().ravel() for t in firsts])
 
     @contextlib.contextmanager
     def holding(self, x: Any, copies_all: bool = False, is_exact: bool = False) -> Iterator[None]:
