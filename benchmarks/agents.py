@@ -4,6 +4,10 @@
     python -m benchmarks.agents grids DATA [--admm]     # the folder with pglib/ and sioux-falls/
     python -m benchmarks.agents server 1000x24 [--masks]    # over gRPC
     python -m benchmarks.agents market 200 2000 --seeds 3
+    python -m benchmarks.agents whole plants:8 tight:8 curved:8 pumps:8 --seeds 10
+    python -m benchmarks.agents fits hinge:4 quantile:16 cvar:64 [--admm]
+    python -m benchmarks.agents horizon 8x96
+    python -m benchmarks.agents sizes 1000
 
 Rounds include the check rounds. Seconds are CPU time, of all parties together.
 """
@@ -11,11 +15,14 @@ Rounds include the check rounds. Seconds are CPU time, of all parties together.
 import argparse
 import logging
 import math
+import re
 import resource
 import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -34,11 +41,14 @@ def run(resources, agents, masks=False, **keys):
     return result, time.process_time() - began
 
 
+def megabytes(result):
+    return (result.bytes_up + result.bytes_down) / 1e6
+
+
 def costs(result, seconds):
     rounds = result.rounds + result.check_rounds
-    limit = "" if result.status == "converged" else f" (stopped at {result.residual:.0e})"
-    megabytes = (result.bytes_up + result.bytes_down) / 1e6
-    return f"{rounds} rounds{limit}, {megabytes:.2f} MB, {seconds:.1f} s"
+    limit = "" if result.status != "max_rounds" else f" (stopped at {result.residual:.0e})"
+    return f"{rounds} rounds{limit}, {megabytes(result):.2f} MB, {seconds:.1f} s"
 
 
 def tuned_admm(resources, agents, rho, masks, most):
@@ -165,10 +175,116 @@ def market(arguments):
             )
 
 
+def whole(arguments):
+    from testbed import agent_models as models
+
+    kinds = {
+        "plants": models.commitment,
+        "tight": partial(models.commitment, slack=False),
+        "curved": partial(models.commitment, quadratic=True),
+        "pumps": models.heat_pumps,
+    }
+    for name in arguments.inputs:
+        kind, count = name.split(":")
+        rows = []
+        for seed in range(arguments.seeds):
+            resources, agents = kinds[kind](int(count), 24, seed)
+            try:
+                result, seconds = run(resources, agents, arguments.masks)
+            except fedsp.InputError as error:
+                print(f"{name} seed {seed}: {error}")
+                continue
+            bound = result.objective - result.gap
+            least = bound  # HiGHS takes no quadratic cost with integers
+            if kind != "curved":
+                least = pooled_whole(f"{name}:{seed}", resources, agents)
+            over = 100 * (result.objective / least - 1)
+            rows.append([over, result.rounds + result.check_rounds, megabytes(result), seconds])
+            print(
+                f"{name} seed {seed}: {result.status}, {costs(result, seconds)}; cost {over:+.2f}%,"
+                f" bound {100 * (bound / least - 1):+.3f}%"
+            )
+        print(f"{name}, % over, rounds, MB and seconds: {spread(rows)}")
+
+
+def pooled_whole(name, resources, agents):
+    """HiGHS's best within 0.01% or 20 s. It is kept, as it takes longer than all the rest."""
+    from testbed.agent_models import pooled
+
+    kept = Path(tempfile.gettempdir(), f"fedsp-pooled-{name}")
+    if not kept.exists():
+        kept.write_text(str(pooled(resources, agents, solver="HIGHS", time_limit=20)[0]))
+    return float(kept.read_text())
+
+
+def spread(rows):
+    """Each column's median and largest."""
+    return ", ".join(
+        f"{np.median(each):.3g} (at most {max(each):.3g})" for each in np.array(rows).T
+    )
+
+
+def fits(arguments):
+    from testbed import agent_models as models
+
+    for name in arguments.inputs:
+        kind, count = name.split(":")
+        rows = []
+        for seed in range(arguments.seeds):
+            resources, agents, loss = models.fit(kind, int(count), seed)
+            least, _ = models.pooled(resources, agents)
+            result, seconds = run(resources, agents, arguments.masks, stop={"max_rounds": 300})
+            error = loss(result.solution["w"]) / least - 1
+            rows.append([error, result.rounds + result.check_rounds, megabytes(result), seconds])
+            if arguments.admm and not seed:
+                print(f"{name}: {costs(result, seconds)}")
+                print(tuned_admm(resources, agents, 0.03, arguments.masks, arguments.admm))
+        print(f"{name}, error, rounds, MB and seconds: {spread(rows)}")
+
+
+def horizon(arguments):
+    from testbed import agent_models as models
+
+    count, intervals = map(int, arguments.inputs[0].split("x"))
+    for seed in range(arguments.seeds):
+        problems = models.horizon(count, intervals + 2, seed)
+        problem, last, rows = next(problems), None, []
+        for _ in range(intervals + 1):
+            cold, _ = run(*problem, arguments.masks)
+            warm = run(*problem, arguments.masks, start=last, shift=1)[0] if last else cold
+            assert math.isclose(warm.objective, cold.objective, rel_tol=1e-5, abs_tol=1e-5)
+            rounds = [each.rounds + each.check_rounds for each in (cold, warm)]
+            rows.append([*rounds, rounds[1] / rounds[0]])
+            last = warm
+            problem = problems.send([s.solution["level"][0] for s in [*last.sites.values()][:-1]])
+        print(f"cold rounds, warm rounds and their ratio: {spread(rows[1:])}")
+
+
+def sizes(arguments):
+    from testbed import agent_models as models
+
+    outcomes = Counter()
+    for seed in range(int(arguments.inputs[0])):
+        resources, agents, least, size = models.odd_sizes(seed)
+        try:
+            result, _ = run(resources, agents, arguments.masks, stop={"max_rounds": 80})
+        except fedsp.FedspError as error:
+            outcomes[re.sub(r"[\d.e+-]{3,}", "", str(error))[:60]] += 1
+            continue
+        total = sum(site.solution["r"] for site in result.sites.values())
+        is_right = math.isclose(result.objective, least, rel_tol=1e-5) and total.max() < 1e-5 * size
+        is_wrong = result.status == "converged" and not is_right
+        outcomes[f"WRONG, seed {seed}" if is_wrong else result.status] += 1
+    print(dict(outcomes))
+
+
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     sys.stdout.reconfigure(line_buffering=True)
-    commands = {each.__name__: each for each in (homes, grids, server, sites, market)}
+    commands = {
+        each.__name__: each
+        for each in (homes, grids, server, sites, market, whole, fits, horizon, sizes)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("command", choices=commands)
     parser.add_argument("inputs", nargs="+")

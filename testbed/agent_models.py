@@ -113,7 +113,14 @@ def pooled(resources, agents, **options):
         cost += -objective.expr if isinstance(objective, cp.Maximize) else objective.expr
         constraints += agent.problem.constraints
     for name, spec in resources.items():
-        total = cp.sum([agent.uses[name] for agent in agents if name in agent.uses])
+        uses = [agent.uses[name] for agent in agents if name in agent.uses]
+        if spec.get("agree"):
+            constraints += [use == uses[0] for use in uses[1:]]
+        total = cp.sum(uses)
+        if linear := spec.get("cost", {}).get("linear"):
+            cost += cp.sum(cp.multiply(np.array(linear), total))
+        if quadratic := spec.get("cost", {}).get("quadratic"):
+            cost += cp.sum(cp.multiply(np.array(quadratic), cp.square(total)))
         if "equal" in spec:
             bounds.append((name, 1, total == spec["equal"]))
         if "at_most" in spec:
@@ -124,5 +131,135 @@ def pooled(resources, agents, **options):
     problem.solve(**options or {"solver": "CLARABEL", "tol_gap_rel": 1e-10, "tol_gap_abs": 1e-10})
     prices = dict.fromkeys(resources, 0.0)
     for name, sign, bound in bounds:
-        prices[name] = prices[name] + sign * bound.dual_value
+        if bound.dual_value is not None:  # as it is with integers
+            prices[name] = prices[name] + sign * bound.dual_value
     return problem.value, prices
+
+
+def unit(random, periods, quadratic=False):
+    """A power plant with a least output, a cost of starting, and a least time on."""
+    most = random.uniform(30, 300)
+    least, slope, idle, start = random.uniform([0.25, 15, 1, 5], [0.5, 50, 5, 25])
+    on, started = (cp.Variable(periods, name=name, boolean=True) for name in ("on", "started"))
+    made = cp.Variable(periods, name="made")
+    before = cp.hstack([random.integers(2), on[:-1]])
+    lasting = np.tri(periods) - np.tri(periods, k=-int(random.integers(1, 5)))
+    rules = [made >= least * most * on, made <= most * on]
+    rules += [started >= on - before, lasting @ started <= on]
+    cost = slope * cp.sum(made) + most * (idle * cp.sum(on) + start * cp.sum(started))
+    if quadratic:
+        cost += 0.2 * slope / most * cp.sum_squares(made)
+    return Agent(cp.Problem(cp.Minimize(cost), rules), {"power": -made}), most
+
+
+def commitment(count, periods, seed=0, slack=True, quadratic=False):
+    """Plants that meet a demand. With `slack` the last agent buys dearly, and spills for free."""
+    random = np.random.default_rng(seed)
+    agents, sizes = zip(*(unit(random, periods, quadratic) for _ in range(count)), strict=True)
+    day = np.sin((np.arange(periods) * 24 / periods - 10) * np.pi / 12)
+    demand = sum(sizes) * (0.55 + 0.25 * day + 0.05 * random.random(periods))
+    bought, spilled = (cp.Variable(periods, nonneg=True) for _ in range(2))
+    grid = Agent(cp.Problem(cp.Minimize(300 * cp.sum(bought))), {"power": spilled - bought})
+    return {"power": {"equal": (-demand).tolist()}}, [*agents, grid][: count + slack]
+
+
+def heat_pumps(count, periods, seed=0):
+    """Homes whose pumps are on or off, behind a transformer. Nobody can make up a difference."""
+    random, hours = np.random.default_rng(seed), np.arange(periods) * 24 / periods
+    outside = 4 + 4 * np.sin((hours - 9) * np.pi / 12)
+    agents = []
+    for _ in range(count):
+        power, loss, duty = random.uniform([2, 0.03, 0.3], [4, 0.06, 0.45])
+        on, warmth = cp.Variable(periods, name="on", boolean=True), cp.Variable(periods + 1)
+        change = loss * (outside - warmth[:-1] + 17 / duty * on) * 24 / periods
+        rules = [warmth[0] == 21, cp.diff(warmth) == change, warmth >= 18.5, warmth <= 24]
+        load = 0.3 + 0.3 * random.random(periods) + np.exp(-(((hours - 19) / 2) ** 2))
+        problem = cp.Problem(cp.Minimize(0), [*rules, warmth[-1] >= 20])
+        agents.append(Agent(problem, {"power": load + power * on}))
+    tariff = 0.25 + 0.1 * np.sin((hours - 11) * np.pi / 12) + 0.02 * random.random(periods)
+    return {"power": {"at_most": 2.4 * count, "cost": {"linear": tariff.tolist()}}}, agents
+
+
+def fit(kind, sites, seed=0, rows=50, size=20):
+    """A non-smooth fit. Return the resources, the agents, and the pooled loss of a value."""
+    random = np.random.default_rng(seed)
+    truth = random.normal(size=size)
+    agents, losses = [], []
+    common = cp.Variable(size)
+    for _ in range(sites):
+        A = random.normal(size=(rows, size)) + 0.3 * random.normal(size=size)
+        y = A @ truth + 2 * random.standard_t(4, size=rows)
+
+        def loss(w, A=A, y=y):
+            if kind == "hinge":
+                return cp.sum(cp.pos(1 - cp.multiply(np.sign(y), A @ w))) + 0.1 * cp.sum_squares(w)
+            if kind == "quantile":
+                return cp.sum(cp.maximum(0.8 * (y - A @ w), 0.2 * (A @ w - y)))
+            # The mean of the worst fifth of the errors. The last entry is their threshold.
+            return rows * w[-1] + 5 * cp.sum(cp.pos(cp.abs(y - A[:, :-1] @ w[:-1]) - w[-1]))
+
+        own = cp.Variable(size)
+        agents.append(Agent(cp.Problem(cp.Minimize(loss(own))), {"w": own}))
+        losses.append(loss(common))
+
+    def pooled_loss(value):
+        common.value = value
+        return sum(each.value for each in losses)
+
+    return {"w": {"size": size, "agree": True}}, agents, pooled_loss
+
+
+def horizon(count, intervals, seed=0, periods=24):
+    """For each hour in turn, the homes' problem for the day ahead, with the latest forecasts.
+
+    Send it the homes' first levels of charge, from their last plans.
+    """
+    random, hours = np.random.default_rng(seed), np.arange(intervals + periods)
+    tariff = 0.2 + 0.1 * np.sin((hours - 12) * np.pi / 12) + 0.03 * random.random(hours.size)
+    evenings = np.exp(-(((hours % 24 - random.uniform(17, 21, (count, 1))) / 2) ** 2))
+    loads = 0.4 + random.uniform(1, 3, (count, 1)) * evenings + 0.3 * random.random(evenings.shape)
+    clouds = np.repeat(random.uniform(0.4, 1, hours.size), 24)[: hours.size]
+    suns = random.uniform(0, 5, (count, 1)) * np.maximum(np.sin((hours - 6) * np.pi / 12), 0)
+    batteries = random.uniform([4, 2, 0.9, 0.01], [13, 5, 0.97, 0.04], (count, 4))
+    levels = batteries[:, 0] / 2
+    for now in range(intervals):
+        ahead, agents = slice(now, now + periods), []
+        for k, (capacity, rate, efficiency, wear) in enumerate(batteries):
+            solar, charge, discharge = (cp.Variable(periods, nonneg=True) for _ in range(3))
+            level = cp.Variable(periods, name="level", nonneg=True)
+            stored = efficiency * charge - discharge / efficiency
+            rules = [level == levels[k] + cp.cumsum(stored), level <= capacity, charge <= rate]
+            rules += [discharge <= rate, level[-1] >= capacity / 2]
+            rules += [solar <= (clouds * suns[k])[ahead]]
+            load = loads[k, ahead] * (1 + 0.03 * random.normal(size=periods))
+            problem = cp.Problem(cp.Minimize(wear * cp.sum(discharge)), rules)
+            agents.append(Agent(problem, {"power": load - solar + charge - discharge}))
+        bought, sold = (cp.Variable(periods, nonneg=True) for _ in range(2))
+        cost = tariff[ahead] @ bought - 0.05 * cp.sum(sold)
+        grid = cp.Problem(cp.Minimize(cost), [bought <= 1.2 * count, sold <= 1.2 * count])
+        agents.append(Agent(grid, {"power": sold - bought}))
+        sent = yield {"power": {"size": periods, "equal": 0}}, agents
+        levels = np.clip(sent, 0, batteries[:, 0])
+
+
+def odd_sizes(seed):
+    """Three agents, with bounds that stand for none and costs that are never paid, up to 1e30.
+
+    Return the resources, the agents, the least cost, and the unit of the resource.
+    """
+    random = np.random.default_rng(seed)
+    size, money = 10 ** random.uniform(-6, 6, 2)
+    demand = random.uniform(2, 9, 3)
+    slopes, limits = np.sort(random.uniform(1, 9, 2)), random.uniform(3, 5)
+    none, dear = 10 ** random.uniform([2, 1], 30 - np.log10(np.maximum([size, money / size], 1)))
+    made, own, shed = (cp.Variable(3, nonneg=True) for _ in range(3))
+    price = money / size
+    cheap = cp.Problem(cp.Minimize(price * slopes[0] * cp.sum(made)), [made <= limits * size])
+    peaker = cp.Problem(cp.Minimize(price * slopes[1] * cp.sum(own)), [own <= none * size])
+    town = cp.Problem(cp.Minimize(price * dear * cp.sum(shed)), [shed <= demand * size])
+    uses = -made, -own, demand * size - shed
+    agents = [Agent(p, {"r": use}) for p, use in zip((cheap, peaker, town), uses, strict=True)]
+    first = np.minimum(demand, limits)
+    bounds = [{"equal": 0}, {"at_most": 0}, {"at_most": 0, "at_least": -none * size}][seed % 3]
+    least = money * (slopes[0] * first + slopes[1] * (demand - first)).sum()
+    return {"r": {"size": 3, **bounds}}, agents, least, size

@@ -17,6 +17,7 @@ CLASSES = 100
 POLYHEDRON_SIZE = 2_000  # entries of a linear set, and periods of a market
 RESOURCES = 1_000
 RESOURCE_ENTRIES = 1_000_000
+MODEL_BYTES = 256 << 20  # of an MPS or LP file
 PRIVATE_VARIABLES = 6_000
 REGRESSION_COEFFICIENTS = 2_000
 FORMULA_LENGTH = 4_000  # characters, of a formula or a filter

@@ -266,6 +266,7 @@ class Assessed(Struct, frozen=True, eq=False):
     residual: float
     objective: float
     gap: float | None
+    is_last: bool = False  # the plans meet the bounds, and the method will not better them
 
 
 class Estimated(Struct, frozen=True):

@@ -14,13 +14,15 @@ from fedsp.core.vectors import Vector
 FORMAT = 1
 EXIT_CODES = {
     "converged": 0,
+    "feasible": 0,
     "trained": 0,
     "failed": 1,
     "diverged": 1,
     "max_rounds": 3,
     "stationary": 3,
 }
-ANSWERED = ("converged", "trained", "max_rounds")  # the statuses whose answer the sites are told
+# The statuses whose answer the sites are told
+ANSWERED = ("converged", "feasible", "trained", "max_rounds")
 _APART = ("solution", "sites", "_model")
 
 

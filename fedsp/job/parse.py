@@ -49,6 +49,7 @@ class _Plain(Struct, frozen=True, kw_only=True):
     data: DataOptions = DataOptions()
     privacy: Budget | None = None
     min_sites: _Sites | None = None
+    shift: Annotated[int, Meta(ge=0, le=limits.RESOURCE_ENTRIES)] = 0  # of the `start`
     dataset: str | None = None  # only a standing federation reads it
 
 
@@ -195,8 +196,10 @@ def job_from(root: Setting, folder: str | None, arrays: Any = None) -> Job:
         raise InputError(
             f"{start.where}: start: a barycenter's sites start from their own histograms; remove it"
         )
+    if plain.shift and not problem.is_secretive:
+        raise entries["shift"].error("shift", "is for the periods of an allocation or a market")
     return Job(
-        start=start,
+        start=start and replace(start, shift=plain.shift),
         dataset=plain.dataset,
         read=_readers(entries["read"], roster) if "read" in entries else {},
         states_masks="secure_aggregation" in entries,

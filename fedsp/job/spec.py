@@ -11,6 +11,7 @@ from msgspec import Meta, Struct
 from msgspec.structs import replace
 
 from fedsp.auto.search import Auto
+from fedsp.core.errors import InputError
 from fedsp.core.evaluate import Evaluate, OwnStart, Play
 from fedsp.core.form import Graph
 from fedsp.core.method import SHAPES, Method, Permit, Plan, Shape, ShapeTraits
@@ -189,6 +190,10 @@ class Job(Struct, frozen=True, kw_only=True):
         space = Space(problem.blocks(schema, self.terms.sites), first)
         if self.start is None or not problem.takes_start(schema):
             return space
+        try:
+            problem.require_start(() if self.start.is_earlier_answer else self.start.blocks)
+        except ValueError as error:
+            raise InputError(f"{self.start.where}: start: {error}") from None
         rest = math.nan if problem.has_modules else 0.0  # for the first site's weights
         point = self.start.for_columns(schema.features).point(space, self.block_names(space), rest)
         if first is not None:

@@ -31,8 +31,17 @@ class Start(Struct, frozen=True, eq=False):
     path: str | None = None  # read only by the server: a site that pins the job does not have it
     is_earlier_answer: bool = False  # so blocks that no longer fit are no mistake
     features: tuple[Feature, ...] = ()  # of an earlier model
+    shift: int = 0  # entries by which a receding horizon has moved on
 
     def loaded(self) -> "Start":
+        """With its file read, and shifted. What falls off the front returns at the end."""
+        start = self._read()
+        if not self.shift:
+            return start
+        blocks = {name: np.roll(array, -self.shift) for name, array in start.blocks.items()}
+        return replace(start, blocks=blocks, shift=0)
+
+    def _read(self) -> "Start":
         if self.path is None:
             return self
         is_folder = os.path.isdir(self.path)

@@ -1,111 +1,48 @@
-"""An agent's own model: a CVXPY problem, or a plain function."""
+"""An agent, and the compilation of its CVXPY model into a conic program."""
 
+import copy
 import importlib.util
-from collections.abc import Callable, Iterable, Mapping
+import os
+from collections.abc import Iterable, Mapping
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from fedsp.core.errors import InputError, UndefinedError, listed, quoted, suggestion
-from fedsp.core.vectors import Vector, is_finite
-from fedsp.markets.allocation.tasks import Planner, Query, Response, bound_nearby
+from fedsp.core.errors import InputError, listed, quoted
+from fedsp.core.vectors import Indices, Vector
 from fedsp.markets.conic import Cones, ConicPlanner, Program
-
-# An agent with a solver of its own, as a plain function.
-
-
-_DROWNING = 1e9  # prices so many times higher leave the agent's own cost no say
-
-
-class FunctionPlanner(Planner):
-    """`answer(price, anchor, rho)` returns `(use, cost)`. All but `cost` are by resource."""
-
-    def __init__(self, answer: Callable[..., Any], sizes: Mapping[str, int]) -> None:
-        self._answer = answer
-        self._sizes = sizes
-        self.sizes = list(sizes.values())
-        zeros = np.zeros(sum(self.sizes))
-        uses, cost = self._ask(Query(zeros, zeros, zeros + 1, zeros + 1))
-        self._names = set(uses)
-        self.is_used = np.repeat([name in uses for name in sizes], self.sizes)
-        self.numbers = (*uses.values(), np.array([cost]))
-
-    def describe(self) -> str:
-        return "The agent is a function, whose model fedsp cannot check for convexity."
-
-    def respond(self, query: Query) -> Response:
-        uses, cost = self._ask(query)
-        if set(uses) != self._names:
-            raise InputError("its function must return the same resources every time")
-        parts = [uses.get(name, np.zeros(size)) for name, size in self._sizes.items()]
-        return Response(np.concatenate(parts), cost)
-
-    def least(self, price: Vector, near: Query, with_cost: bool = True) -> float:
-        factor = 1.0 if with_cost else _DROWNING
-        best = self.respond(Query(factor * price, near.anchor, factor * near.rho, near.scale))
-        return bound_nearby(price, near, best, with_cost * best.cost)
-
-    def _ask(self, query: Query) -> tuple[dict[str, Vector], float]:
-        ends = np.cumsum(self.sizes)[:-1]
-        arguments = (
-            dict(zip(self._sizes, np.split(vector.copy(), ends), strict=True))
-            for vector in (query.price, query.anchor, query.rho)
-        )
-        returned = self._answer(*arguments)
-        try:
-            given, cost = returned
-            uses = {name: np.array(use, float).ravel() for name, use in given.items()}
-            cost = float(cost)
-        except (TypeError, ValueError, AttributeError):
-            raise InputError(
-                "its function must return (use, cost): a dictionary of arrays by resource, and a"
-                " number"
-            ) from None
-        for name, use in uses.items():
-            require_resource(name, use.size, self._sizes)
-        if not all(map(is_finite, (*uses.values(), np.array([cost])))):
-            raise UndefinedError("its function returned NaN or infinity")
-        return uses, cost
-
-
-def require_resource(name: object, size: int, sizes: Mapping[str, int]) -> None:
-    shown = quoted(name := str(name))
-    if name not in sizes:
-        raise InputError(
-            f"it uses {shown}, which is no resource of the job; {suggestion(name, sizes)}"
-        )
-    if size != sizes[name]:
-        raise InputError(
-            f"its use of {shown} has {size:,} entries; the resource has {sizes[name]:,}"
-        )
-
-
-# An agent's CVXPY model, and its compilation into a conic program.
-
-
-# Of a matrix with ones on its diagonal: what saving it with few digits, and float64 itself, can do
-# to an eigenvalue
-_ROUNDED = 1e-4
-_EXACT = 1e-13
+from fedsp.markets.model_file import FileModel
+from fedsp.markets.planner import require_resource
+from fedsp.markets.programs import linked_program, planner_of_program
 
 
 class Agent:
-    """A convex model that stays at its site, and what it takes of the shared resources.
+    """A model that stays at its site, and what it takes of the shared resources.
 
     `problem` is a `cvxpy.Problem`, whose objective is the agent's own cost or, with `Maximize`,
     its utility. `uses` maps the names of resources to affine expressions; supply is negative use.
     `public` names the resources in which it consents to being the only user of an entry, whose
     total is then its own use. Each run compiles the model once, with the values that its
-    parameters have then.
+    parameters have then. It must be convex, apart from any integer or Boolean variables.
     """
 
     def __init__(self, problem: Any, uses: Mapping[str, Any], public: Iterable[str] = ()) -> None:
         self.problem = problem
         self.uses = uses
         self.public = (public,) if isinstance(public, str) else tuple(public)
+
+    @classmethod
+    def from_file(
+        cls, path: str | os.PathLike[str], uses: Mapping[str, Any], public: Iterable[str] = ()
+    ) -> "Agent":
+        """An agent whose model is an MPS or LP file, as Pyomo, linopy, PuLP and JuMP write them.
+
+        `uses` gives each resource a list with a row for each entry. A row maps names of the file's
+        variables to their coefficients, as in `{"power": [{"made_1": -1}, {"made_2": -1}]}`.
+        """
+        return cls(FileModel(os.fspath(path)), uses, public)
 
 
 def require_cvxpy(who: str) -> None:
@@ -115,9 +52,13 @@ def require_cvxpy(who: str) -> None:
 
 def compiled(agent: Agent, sizes: Mapping[str, int]) -> ConicPlanner:
     """Raise InputError if the model is not one that prices can coordinate."""
+    problem = agent.problem
+    if not isinstance(agent.uses, Mapping) or not agent.uses:
+        raise InputError(f"`uses` must map one or more of {listed(list(sizes))} to expressions")
+    if isinstance(problem, FileModel):
+        return problem.planner(agent.uses, sizes)
     import cvxpy
 
-    problem = agent.problem
     if not isinstance(problem, cvxpy.Problem):
         raise InputError(f"an Agent takes a cvxpy.Problem, not {type(problem).__name__}")
     uses = _uses(agent.uses, sizes)
@@ -127,15 +68,17 @@ def compiled(agent: Agent, sizes: Mapping[str, int]) -> ConicPlanner:
     whole = cvxpy.Problem(cvxpy.Minimize(cost), [*problem.constraints, link])
     _require_convex(problem, whole)
     try:
-        data, chain, inverse = whole.get_problem_data(
-            cvxpy.CLARABEL, ignore_dpp=True, solver_opts={}
-        )
+        data, chain, inverse = whole.get_problem_data(_target(), ignore_dpp=True, solver_opts={})
     except (cvxpy.SolverError, ValueError) as error:
         raise InputError(f"CVXPY cannot compile its model: {error}", private=str(error)) from None
+    stacked = data["param_prob"].x
+    booleans = np.array(stacked.boolean_idx, int).ravel()
+    integers = np.union1d(booleans, np.array(stacked.integer_idx, int).ravel())
+    first_use = data["param_prob"].var_id_to_col[use.id]
     program = _program(
-        data,
+        _with_unit_bounds(data, booleans),
         inverse[-1]["offset"],
-        use,
+        first_use + np.arange(use.size),
         np.repeat([n in uses for n in sizes], list(sizes.values())),
     )
     named = [v for v in whole.variables() if v.name() != f"var{v.id}"]
@@ -143,14 +86,14 @@ def compiled(agent: Agent, sizes: Mapping[str, int]) -> ConicPlanner:
     def unpack(x: Vector) -> list[tuple[str, Vector]]:
         found = SimpleNamespace(status="Solved", obj_val=0.0, solve_time=0.0, iterations=0)
         found.x = x
-        found.z = np.zeros(program.b.size)
+        found.z = np.zeros(data["b"].size)
         whole.unpack_results(found, chain, inverse)
         for constraint in whole.constraints:  # the zeros are no multipliers of the plan
             for multiplier in constraint.dual_variables:
                 multiplier.save_value(None)
         return [(variable.name(), _dense(variable.value)) for variable in named]
 
-    planner = ConicPlanner(program, list(sizes.values()), unpack)
+    planner = planner_of_program(program, sizes, unpack, integers)
     planner.shapes = {
         name: tuple(side for side in getattr(given, "shape", ()) if side > 1)
         for name, given in agent.uses.items()
@@ -158,12 +101,33 @@ def compiled(agent: Agent, sizes: Mapping[str, int]) -> ConicPlanner:
     return planner
 
 
+def _target() -> Any:
+    """Clarabel's form of a program, for models with integer variables too."""
+    from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
+
+    keys = {
+        "MIP_CAPABLE": True,
+        "MI_SUPPORTED_CONSTRAINTS": CLARABEL.SUPPORTED_CONSTRAINTS,
+        "name": lambda self: "FEDSP",
+    }
+    return type("Target", (CLARABEL,), keys)()
+
+
+def _with_unit_bounds(data: dict[str, Any], booleans: Indices) -> dict[str, Any]:
+    """The program with 0 ≤ x ≤ 1 for its Boolean variables, which CVXPY leaves to a solver."""
+    dims = copy.copy(data["dims"])
+    picks = sparse.identity(data["c"].size, format="csr")[booleans]
+    A = sparse.csr_array(data["A"])
+    A = sparse.vstack([A[: dims.zero], -picks, picks, A[dims.zero :]])
+    b = np.insert(data["b"], dims.zero, np.repeat([0.0, 1.0], booleans.size))
+    dims.nonneg += 2 * booleans.size
+    return data | {"A": A, "b": b, "dims": dims}
+
+
 def _uses(given: Any, sizes: Mapping[str, int]) -> dict[str, Any]:
     """Flat, and in the order of the job's resources."""
     import cvxpy
 
-    if not isinstance(given, Mapping) or not given:
-        raise InputError(f"`uses` must map one or more of {listed(list(sizes))} to expressions")
     uses = {}
     for name, value in given.items():
         where = f"uses[{quoted(str(name))}]"
@@ -184,13 +148,6 @@ def _uses(given: Any, sizes: Mapping[str, int]) -> dict[str, Any]:
 
 def _require_convex(problem: Any, whole: Any) -> None:
     """The messages quote no part of the model, since the server sees them."""
-    from cvxpy.constraints import FiniteSet
-
-    if whole.is_mixed_integer() or any(isinstance(c, FiniteSet) for c in whole.constraints):
-        raise InputError(
-            "its model has integer or boolean variables, or a FiniteSet, for which no prices need"
-            " exist that balance the resources; relax them, or fix their values"
-        )
     faults = [f"constraint {k + 1}" for k, c in enumerate(problem.constraints) if not c.is_dcp()]
     if faults := faults if problem.objective.is_dcp() else ["the objective", *faults]:
         raise InputError(
@@ -200,7 +157,7 @@ def _require_convex(problem: Any, whole: Any) -> None:
         raise InputError("a parameter of its model has no value; set it before the run")
 
 
-def _program(data: Any, offset: float, use: Any, is_used: Any) -> Program:
+def _program(data: Any, offset: float, uses: Indices, is_used: Any) -> Program:
     dims = data["dims"]
     c = data["c"]
     b = data["b"].copy()
@@ -215,40 +172,9 @@ def _program(data: Any, offset: float, use: Any, is_used: Any) -> Program:
         raise InputError("its model holds NaN or infinity; check the data that it was built from")
     A.eliminate_zeros()
     P.eliminate_zeros()
-    P = _convex(P)
     general = getattr(dims, "pnd", [])  # older releases of CVXPY rewrite these cones
     cones = Cones(dims.zero, dims.nonneg, dims.soc, dims.psd, dims.exp, dims.p3d, general)
-    uses = data["param_prob"].var_id_to_col[use.id] + np.arange(use.size)
-    links = A.indices[A.indptr[uses]]  # the one row that defines each entry of the use
-    counts = (np.bincount(A.indices)[links] > 1) | (b[links] != 0)
-    counts[0] |= not counts.any()
-    return Program(P, c, float(offset), A, b, cones, uses[counts], np.flatnonzero(is_used)[counts])
-
-
-def _convex(P: Any) -> Any:
-    """The cost's Hessian, less any downward curvature that rounding gave it.
-
-    `psd_wrap` makes CVXPY take a matrix on trust.
-    """
-    count, groups = connected_components(P, directed=False)
-    is_bent_down = (P.diagonal() < 0).any()
-    for group in np.flatnonzero(np.bincount(groups, minlength=count) > 1):
-        entries = np.flatnonzero(groups == group)
-        block = P[entries][:, entries].toarray()
-        sizes = np.maximum(block.diagonal(), _ROUNDED * np.abs(block).max())
-        units = np.sqrt(np.outer(sizes, sizes))
-        values, axes = np.linalg.eigh(block / units)
-        is_bent_down |= values[0] < -_ROUNDED
-        if values[0] < -_EXACT:
-            lift = units * ((axes * np.maximum(-values, 0)) @ axes.T)
-            places = np.repeat(entries, entries.size), np.tile(entries, entries.size)
-            P = P + sparse.csc_array((lift.ravel(), places), shape=P.shape)
-    if is_bent_down:
-        raise InputError(
-            "its cost is not convex: a matrix in `psd_wrap` or `assume_PSD` has a negative"
-            " eigenvalue; correct that matrix"
-        )
-    return P
+    return linked_program(P, c, float(offset), A, b, cones, uses, np.flatnonzero(is_used))
 
 
 def _dense(value: Any) -> Vector:

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 
 from fedsp.core.errors import InputError, OracleError
 from fedsp.core.vectors import Indices, Matrix, Vector, peak
-from fedsp.markets.allocation.tasks import Planner, Query, Response, bound_nearby
+from fedsp.markets.planner import Planner, Query, Response, bound_nearby
 
 # The cones of a conic program, and how firmly each holds a solution in place.
 
@@ -46,6 +46,11 @@ class Cones(NamedTuple):
             *(clarabel.GenPowerConeT(powers, 1) for powers in self.general_power),
         ]
 
+    def numbers(self) -> Indices:
+        """The number of each row's cone."""
+        sizes = np.concatenate(list(self._sizes().values())).astype(int)
+        return np.repeat(np.arange(sizes.size), sizes)
+
     def rotation(self) -> Any:
         """Turns a second-order cone's first two rows into their sum and difference, and back.
 
@@ -64,15 +69,15 @@ class Cones(NamedTuple):
 
         Each cone may grow as a whole, and most curved ones may also stretch.
         """
-        sizes = np.concatenate(list(self._sizes().values())).astype(int)
+        numbers = self.numbers()
         pairs = np.concatenate([self._firsts("second_order"), self._firsts("power")])
         alpha = np.concatenate([np.full(len(self.second_order), 0.5), self.power])
         lasts = self._firsts("exponential") + 2
-        each = sparse.identity(sizes.sum(), format="csc")
+        each = sparse.identity(numbers.size, format="csc")
         stretches = each[:, pairs] @ sparse.diags(1 - alpha) - each[:, pairs + 1] @ sparse.diags(
             alpha
         )
-        whole = sparse.identity(sizes.size, format="csr")[np.repeat(np.arange(sizes.size), sizes)]
+        whole = sparse.identity(numbers[-1] + 1, format="csr")[numbers]
         return sparse.hstack([whole, stretches, each[:, lasts]]).tocsr()
 
     def shrinking(self, logs: Vector) -> Any:
@@ -243,7 +248,7 @@ def natural_scales(
 # A conic program as a planner: Clarabel solves it, and its KKT system gives the sensitivity.
 
 
-_SOLVED = ("Solved", "AlmostSolved")
+SOLVED = ("Solved", "AlmostSolved")
 # Each attempt's tolerance, and the one that it may settle for. Small penalties need many digits.
 # Last is how far a step may go towards a boundary: shorter steps get past a stall.
 _ATTEMPTS = ((1e-12, 1e-9, 0.99), (1e-9, 1e-7, 0.99), (1e-9, 1e-7, 0.8), (1e-7, 1e-6, 0.5))
@@ -266,7 +271,7 @@ class Program(NamedTuple):
     entries: Indices
 
 
-class _Scaled(NamedTuple):
+class Scaled(NamedTuple):
     """One query's program. Its variables are (x − origin)/columns, and its cost is in `unit`."""
 
     P: Any
@@ -276,6 +281,31 @@ class _Scaled(NamedTuple):
     origin: Vector
     columns: Vector
     unit: float
+
+
+def clarabel_solution(P: Any, c: Vector, A: Any, b: Vector, cones: list[Any]) -> Any:
+    """Clarabel's answer, as accurate as it can make it. None if it only broke down."""
+    import clarabel
+
+    found = None
+    for wanted, enough, step in _ATTEMPTS:
+        settings = clarabel.DefaultSettings()
+        settings.verbose = False
+        settings.max_threads = 1
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = wanted
+        settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = enough
+        settings.reduced_tol_feas = enough
+        settings.max_step_fraction = step
+        # A solver that is updated remembers its first data, and a replay would differ.
+        try:
+            found = clarabel.DefaultSolver(P, c, A, b, cones, settings).solve()
+        except BaseException as error:
+            if type(error).__name__ != "PanicException":  # Rust's, which no module exports
+                raise
+            continue
+        if str(found.status) in (*SOLVED, "PrimalInfeasible", "DualInfeasible"):
+            break
+    return found
 
 
 class ConicPlanner(Planner):
@@ -318,12 +348,14 @@ class ConicPlanner(Planner):
         self.numbers = (P.data, P.indices, c, np.array([program.offset]), A.data, A.indices, b)
 
     def describe(self) -> str:
+        return f"The model is convex and feasible. {self._compiled()}"
+
+    def _compiled(self) -> str:
         P, c, _, _, b, cones, _, _ = self.program
         kind = "quadratic" if P.nnz else "linear"
         kind = kind if cones.zero + cones.nonnegative == b.size else "conic"
         return (
-            f"The model is convex and feasible. It compiles to a {kind} program with {c.size:,}"
-            f" variables and {b.size:,} constraints."
+            f"It compiles to a {kind} program with {c.size:,} variables and {b.size:,} constraints."
         )
 
     def typical(self) -> Matrix:
@@ -338,7 +370,7 @@ class ConicPlanner(Planner):
 
     def respond(self, query: Query) -> Response:
         status, response, _ = self._solve(query)
-        if status not in _SOLVED:
+        if status not in SOLVED:
             raise self._failure(status, query)
         return response
 
@@ -346,10 +378,10 @@ class ConicPlanner(Planner):
         status, best, gap = self._solve(Query(price, near.anchor, 0 * price, near.scale), with_cost)
         # With a bound such as 1e9 for "no limit", a price's last digit would be worth a fortune.
         is_far = with_cost and (np.abs(best.use - near.anchor) > _FAR * near.scale).any()
-        if status in _SOLVED and not is_far:
+        if status in SOLVED and not is_far:
             return float(with_cost * best.cost + price @ best.use) - gap
         status, best, gap = self._solve(Query(price, near.anchor, near.rho, near.scale), with_cost)
-        if status not in _SOLVED:
+        if status not in SOLVED:
             return -np.inf
         return bound_nearby(price, near, best, with_cost * best.cost) - gap
 
@@ -357,7 +389,7 @@ class ConicPlanner(Planner):
         cones, uses, entries = self.program[-3:]
         if cones.general_power:
             return super().sensitivity(query, response, smoothing)
-        scaled = self._scaled(query)
+        scaled = self.scaled(query)
         (s, z) = response.constraints
         reach = np.median(query.scale[entries] / scaled.columns[uses])
         slack = max(smoothing * reach, _LEAST_SLACK)
@@ -394,7 +426,7 @@ class ConicPlanner(Planner):
     def named(self, variables: Vector) -> list[tuple[str, Vector]]:
         return self._unpack(variables)
 
-    def _balance(self, hints: tuple[float, ...]) -> _Scaled:
+    def _balance(self, hints: tuple[float, ...]) -> Scaled:
         """The program in its natural scales, given the logarithms of the uses' sizes."""
         P, c, _, _, _, cones, uses, _ = self.program
         columns, rows = (logs @ np.array([1.0, *hints]) for logs in self._scales[:2])
@@ -404,9 +436,9 @@ class ConicPlanner(Planner):
         # Ones keep a place on the diagonal for each penalty, so a query only rewrites numbers.
         places = sparse.csc_array((np.ones(uses.size), (uses, uses)), shape=P.shape)
         P = sparse.triu(sparse.diags(columns) @ P @ sparse.diags(columns) + places).tocsc()
-        return _Scaled(P, c * columns, (A @ sparse.diags(columns)).tocsc(), b, 0 * c, columns, 1.0)
+        return Scaled(P, c * columns, (A @ sparse.diags(columns)).tocsc(), b, 0 * c, columns, 1.0)
 
-    def _scaled(self, query: Query, with_cost: bool = True) -> _Scaled:
+    def scaled(self, query: Query, with_cost: bool = True) -> Scaled:
         cones, uses, entries = self.program[-3:]
         hints = np.log(query.scale[entries[self._firsts]]).round()
         P, c, A, b, origin, columns, _ = self._balanced(tuple(hints))
@@ -428,34 +460,16 @@ class ConicPlanner(Planner):
         numbers = np.abs(np.concatenate([c, P.data]))
         unit = max(np.median(numbers[numbers > 0]), numbers.max() / _FAR) if numbers.any() else 1.0
         P.data /= unit
-        return _Scaled(P, c / unit, A, b / shrink, origin, columns, unit)
+        return Scaled(P, c / unit, A, b / shrink, origin, columns, unit)
 
     def _solve(self, query: Query, with_cost: bool = True) -> tuple[str, Response, float]:
         """The solver's status, its answer, and its own duality gap."""
-        import clarabel
-
         program = self.program
-        scaled = self._scaled(query, with_cost)
-        found = None
-        for wanted, enough, step in _ATTEMPTS:
-            settings = clarabel.DefaultSettings()
-            settings.verbose = False
-            settings.max_threads = 1
-            settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = wanted
-            settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = enough
-            settings.reduced_tol_feas = enough
-            settings.max_step_fraction = step
-            # A solver that is updated remembers its first data, and a replay would differ.
-            try:
-                found = clarabel.DefaultSolver(*scaled[:4], self._cones, settings).solve()
-            except BaseException as error:
-                if type(error).__name__ != "PanicException":  # Rust's, which no module exports
-                    raise
-                continue
-            if (status := str(found.status)) in (*_SOLVED, "PrimalInfeasible", "DualInfeasible"):
-                break
+        scaled = self.scaled(query, with_cost)
+        found = clarabel_solution(*scaled[:4], self._cones)
         if found is None:
             return "it broke down", Response(query.anchor, np.inf), 0.0
+        status = str(found.status)
         x = scaled.origin + scaled.columns * np.array(found.x)
         use = np.zeros(query.price.size)
         use[program.entries] = x[program.uses]

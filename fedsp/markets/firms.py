@@ -15,7 +15,7 @@ from fedsp.core.records import Finite, NonNegative
 from fedsp.core.sets import Polyhedron
 from fedsp.core.settings import Setting, convert, parse_yaml
 from fedsp.core.vectors import Matrix, Vector, dot, peak
-from fedsp.markets.allocation.tasks import Planner, Query, Response
+from fedsp.markets.planner import Planner, Query, Response
 from fedsp.tables.frames import Frame
 from fedsp.tables.names import name_key
 from fedsp.tables.options import DataOptions

@@ -84,6 +84,11 @@ class FirmData(SiteData["Market"]):
         if isinstance(agent, Agent) and isinstance(agent.uses, Mapping) and len(agent.uses) == 1:
             (name,) = agent.uses  # a market has one product, whatever the firm calls it
         planner = planner_of(agent, {name: slopes.size})
+        if planner.has_integers:
+            raise InputError(
+                "its model has integer or boolean variables, with which a market need have no"
+                " equilibrium; relax them, or use the problem allocation"
+            )
         return PlannedFirm(planner, slopes, planner.describe(), planner.numbers)
 
     def describe(self) -> str:

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Generic, Literal, NamedTuple, Protocol, TypeVar
 
@@ -421,6 +421,9 @@ class Problem(Struct, frozen=True, kw_only=True):
     def takes_start(self, schema: Schema) -> bool:
         """Whether a job's `start` is safe to use."""
         return True
+
+    def require_start(self, names: Collection[str]) -> None:
+        """Raise ValueError if a `start` that was written by hand has a block that is of no use."""
 
     def first_point(self, schema: Schema) -> Vector | None:
         """Where to start without a job's `start`, if the sites have agreed on that."""

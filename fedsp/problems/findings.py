@@ -34,8 +34,9 @@ class Lines(Struct, frozen=True):
     across: str
     up: str
     places: Sequence[float]
-    series: Mapping[str, Sequence[float]]
+    series: Mapping[str, Sequence[float | None]]  # None leaves a break in the line
     is_logarithmic: bool = False
+    labels: Sequence[str] = ()  # of the places, if they have names
 
 
 class Intervals(Struct, frozen=True):

@@ -43,7 +43,12 @@ def lines(chart: Lines) -> dict[str, Any]:
     def level(value: float) -> float:
         return math.log10(max(value, 1e-17)) if chart.is_logarithmic else value
 
-    levels = [level(v) for values in chart.series.values() for v in values if math.isfinite(v)]
+    levels = [
+        level(v)
+        for values in chart.series.values()
+        for v in values
+        if v is not None and math.isfinite(v)
+    ]
     ticks = _ticks(min(levels, default=0), max(levels, default=1), chart.is_logarithmic)
     first = min(chart.places)
     last = max(chart.places)
@@ -54,7 +59,9 @@ def lines(chart: Lines) -> dict[str, Any]:
     series = {}
     for name, values in chart.series.items():
         points = zip(chart.places, values, strict=True)
-        series[name] = [(x(p), y(level(v))) for p, v in points if math.isfinite(v)]
+        series[name] = [
+            (x(p), y(level(v))) for p, v in points if v is not None and math.isfinite(v)
+        ]
     return {
         "series": series,
         "levels": list(zip(map(y, ticks), labels, strict=True)),

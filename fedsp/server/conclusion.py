@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from fedsp.core.errors import listed, quoted
+from fedsp.core.errors import listed, number, quoted
 from fedsp.core.result import ANSWERED, Result, summary
 from fedsp.core.space import Space
 from fedsp.core.vectors import Vector
@@ -102,6 +102,12 @@ def _message(job: Job, schema: Schema | None, status: str, cause: str, final: Sn
     reached = f"{job.terms.measure} {p.residual:.2e} after {p.rounds:,} rounds"
     if status == "converged":
         message = f"converged: {reached}"
+    elif status == "feasible":
+        message = f"feasible after {p.rounds:,} rounds: the plans are whole and meet the bounds"
+        if p.gap is not None:
+            message += (
+                f", and their cost of {number(p.upper)} is within {number(p.gap, 2)} of the least"
+            )
     elif status == "max_rounds":
         remedy = "; raise stop.max_rounds and run again to continue" if job.stop.tolerance else ""
         if p.residual <= job.stop.tolerance and job.terms.method.estimates_error:

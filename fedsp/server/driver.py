@@ -124,7 +124,7 @@ class Driver:
         self.scorer.judge_signs()
         self.monitor.conclude(self.schema.cautions)
         self._record()
-        if ending[0] == "converged":
+        if ending[0] in ("converged", "feasible"):
             self.history.count_last_check(progress)
         return ending
 
@@ -248,6 +248,8 @@ class Driver:
             scorer.assessed(event)
             if event.gap is not None and event.residual <= self.stop.tolerance > 0:
                 raise _EndError("converged")
+            if event.is_last:
+                raise _EndError("feasible")
         elif isinstance(event, Estimated):
             scorer.estimated(event.residual)
         elif isinstance(event, Trained):

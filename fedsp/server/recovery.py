@@ -61,6 +61,8 @@ class Outcome(State, frozen=True):
             progress = self.final.progress
             is_near = self.tolerance <= stop.tolerance or (progress.error or 0) <= stop.tolerance
             return progress.residual <= stop.tolerance > 0 and is_near
+        if self.status == "feasible":
+            return self.tolerance <= stop.tolerance
         if self.status == "trained" and self.patience:
             return (stop.patience or math.inf) <= self.patience
         if self.status == "trained":

@@ -339,7 +339,7 @@ class Notice(_message.Message):
     def __init__(self, message: _Optional[str] = ...) -> None: ...
 
 class Task(_message.Message):
-    __slots__ = ("position", "mask", "rounding", "evaluate", "summarise", "measure_constants", "skip_steps", "local_steps", "play", "own_start", "respond", "collect", "mirror_steps", "sliding_steps", "relay", "barycenter_steps", "transport_steps", "offer_bound", "transport_cost", "linearise", "measure_stiffness", "dependence", "quadratics", "confine", "sum_figures", "count_ranks", "first_weights", "minibatch", "score_network", "private_gram", "private_gradient", "private_minibatch", "private_weighted_gradient", "dual_steps", "profile_loss", "information", "describe_cohort", "sum_gains", "suggest_scales", "propose", "regret", "scaled_sum", "plugin_task", "correction", "bregman_step", "corrected_steps")
+    __slots__ = ("position", "mask", "rounding", "evaluate", "summarise", "measure_constants", "skip_steps", "local_steps", "play", "own_start", "respond", "collect", "mirror_steps", "sliding_steps", "relay", "barycenter_steps", "transport_steps", "offer_bound", "transport_cost", "linearise", "measure_stiffness", "dependence", "quadratics", "confine", "sum_figures", "count_ranks", "first_weights", "minibatch", "score_network", "private_gram", "private_gradient", "private_minibatch", "private_weighted_gradient", "dual_steps", "profile_loss", "information", "describe_cohort", "sum_gains", "suggest_scales", "propose", "regret", "rank", "commit", "scaled_sum", "plugin_task", "correction", "bregman_step", "corrected_steps")
     POSITION_FIELD_NUMBER: _ClassVar[int]
     MASK_FIELD_NUMBER: _ClassVar[int]
     ROUNDING_FIELD_NUMBER: _ClassVar[int]
@@ -381,6 +381,8 @@ class Task(_message.Message):
     SUGGEST_SCALES_FIELD_NUMBER: _ClassVar[int]
     PROPOSE_FIELD_NUMBER: _ClassVar[int]
     REGRET_FIELD_NUMBER: _ClassVar[int]
+    RANK_FIELD_NUMBER: _ClassVar[int]
+    COMMIT_FIELD_NUMBER: _ClassVar[int]
     SCALED_SUM_FIELD_NUMBER: _ClassVar[int]
     PLUGIN_TASK_FIELD_NUMBER: _ClassVar[int]
     CORRECTION_FIELD_NUMBER: _ClassVar[int]
@@ -427,12 +429,14 @@ class Task(_message.Message):
     suggest_scales: SuggestScales
     propose: Propose
     regret: Regret
+    rank: Rank
+    commit: Commit
     scaled_sum: ScaledSum
     plugin_task: PluginTask
     correction: Correction
     bregman_step: BregmanStep
     corrected_steps: CorrectedSteps
-    def __init__(self, position: _Optional[int] = ..., mask: _Optional[_Union[Mask, _Mapping]] = ..., rounding: _Optional[_Union[Rounding, _Mapping]] = ..., evaluate: _Optional[_Union[Evaluate, _Mapping]] = ..., summarise: _Optional[_Union[Summarise, _Mapping]] = ..., measure_constants: _Optional[_Union[MeasureConstants, _Mapping]] = ..., skip_steps: _Optional[_Union[SkipSteps, _Mapping]] = ..., local_steps: _Optional[_Union[LocalSteps, _Mapping]] = ..., play: _Optional[_Union[Play, _Mapping]] = ..., own_start: _Optional[_Union[OwnStart, _Mapping]] = ..., respond: _Optional[_Union[Respond, _Mapping]] = ..., collect: _Optional[_Union[Collect, _Mapping]] = ..., mirror_steps: _Optional[_Union[MirrorSteps, _Mapping]] = ..., sliding_steps: _Optional[_Union[SlidingSteps, _Mapping]] = ..., relay: _Optional[_Union[Relay, _Mapping]] = ..., barycenter_steps: _Optional[_Union[BarycenterSteps, _Mapping]] = ..., transport_steps: _Optional[_Union[TransportSteps, _Mapping]] = ..., offer_bound: _Optional[_Union[OfferBound, _Mapping]] = ..., transport_cost: _Optional[_Union[TransportCost, _Mapping]] = ..., linearise: _Optional[_Union[Linearise, _Mapping]] = ..., measure_stiffness: _Optional[_Union[MeasureStiffness, _Mapping]] = ..., dependence: _Optional[_Union[Dependence, _Mapping]] = ..., quadratics: _Optional[_Union[Quadratics, _Mapping]] = ..., confine: _Optional[_Union[Confine, _Mapping]] = ..., sum_figures: _Optional[_Union[SumFigures, _Mapping]] = ..., count_ranks: _Optional[_Union[CountRanks, _Mapping]] = ..., first_weights: _Optional[_Union[FirstWeights, _Mapping]] = ..., minibatch: _Optional[_Union[Minibatch, _Mapping]] = ..., score_network: _Optional[_Union[ScoreNetwork, _Mapping]] = ..., private_gram: _Optional[_Union[PrivateGram, _Mapping]] = ..., private_gradient: _Optional[_Union[PrivateGradient, _Mapping]] = ..., private_minibatch: _Optional[_Union[PrivateMinibatch, _Mapping]] = ..., private_weighted_gradient: _Optional[_Union[PrivateWeightedGradient, _Mapping]] = ..., dual_steps: _Optional[_Union[DualSteps, _Mapping]] = ..., profile_loss: _Optional[_Union[ProfileLoss, _Mapping]] = ..., information: _Optional[_Union[Information, _Mapping]] = ..., describe_cohort: _Optional[_Union[DescribeCohort, _Mapping]] = ..., sum_gains: _Optional[_Union[SumGains, _Mapping]] = ..., suggest_scales: _Optional[_Union[SuggestScales, _Mapping]] = ..., propose: _Optional[_Union[Propose, _Mapping]] = ..., regret: _Optional[_Union[Regret, _Mapping]] = ..., scaled_sum: _Optional[_Union[ScaledSum, _Mapping]] = ..., plugin_task: _Optional[_Union[PluginTask, _Mapping]] = ..., correction: _Optional[_Union[Correction, _Mapping]] = ..., bregman_step: _Optional[_Union[BregmanStep, _Mapping]] = ..., corrected_steps: _Optional[_Union[CorrectedSteps, _Mapping]] = ...) -> None: ...
+    def __init__(self, position: _Optional[int] = ..., mask: _Optional[_Union[Mask, _Mapping]] = ..., rounding: _Optional[_Union[Rounding, _Mapping]] = ..., evaluate: _Optional[_Union[Evaluate, _Mapping]] = ..., summarise: _Optional[_Union[Summarise, _Mapping]] = ..., measure_constants: _Optional[_Union[MeasureConstants, _Mapping]] = ..., skip_steps: _Optional[_Union[SkipSteps, _Mapping]] = ..., local_steps: _Optional[_Union[LocalSteps, _Mapping]] = ..., play: _Optional[_Union[Play, _Mapping]] = ..., own_start: _Optional[_Union[OwnStart, _Mapping]] = ..., respond: _Optional[_Union[Respond, _Mapping]] = ..., collect: _Optional[_Union[Collect, _Mapping]] = ..., mirror_steps: _Optional[_Union[MirrorSteps, _Mapping]] = ..., sliding_steps: _Optional[_Union[SlidingSteps, _Mapping]] = ..., relay: _Optional[_Union[Relay, _Mapping]] = ..., barycenter_steps: _Optional[_Union[BarycenterSteps, _Mapping]] = ..., transport_steps: _Optional[_Union[TransportSteps, _Mapping]] = ..., offer_bound: _Optional[_Union[OfferBound, _Mapping]] = ..., transport_cost: _Optional[_Union[TransportCost, _Mapping]] = ..., linearise: _Optional[_Union[Linearise, _Mapping]] = ..., measure_stiffness: _Optional[_Union[MeasureStiffness, _Mapping]] = ..., dependence: _Optional[_Union[Dependence, _Mapping]] = ..., quadratics: _Optional[_Union[Quadratics, _Mapping]] = ..., confine: _Optional[_Union[Confine, _Mapping]] = ..., sum_figures: _Optional[_Union[SumFigures, _Mapping]] = ..., count_ranks: _Optional[_Union[CountRanks, _Mapping]] = ..., first_weights: _Optional[_Union[FirstWeights, _Mapping]] = ..., minibatch: _Optional[_Union[Minibatch, _Mapping]] = ..., score_network: _Optional[_Union[ScoreNetwork, _Mapping]] = ..., private_gram: _Optional[_Union[PrivateGram, _Mapping]] = ..., private_gradient: _Optional[_Union[PrivateGradient, _Mapping]] = ..., private_minibatch: _Optional[_Union[PrivateMinibatch, _Mapping]] = ..., private_weighted_gradient: _Optional[_Union[PrivateWeightedGradient, _Mapping]] = ..., dual_steps: _Optional[_Union[DualSteps, _Mapping]] = ..., profile_loss: _Optional[_Union[ProfileLoss, _Mapping]] = ..., information: _Optional[_Union[Information, _Mapping]] = ..., describe_cohort: _Optional[_Union[DescribeCohort, _Mapping]] = ..., sum_gains: _Optional[_Union[SumGains, _Mapping]] = ..., suggest_scales: _Optional[_Union[SuggestScales, _Mapping]] = ..., propose: _Optional[_Union[Propose, _Mapping]] = ..., regret: _Optional[_Union[Regret, _Mapping]] = ..., rank: _Optional[_Union[Rank, _Mapping]] = ..., commit: _Optional[_Union[Commit, _Mapping]] = ..., scaled_sum: _Optional[_Union[ScaledSum, _Mapping]] = ..., plugin_task: _Optional[_Union[PluginTask, _Mapping]] = ..., correction: _Optional[_Union[Correction, _Mapping]] = ..., bregman_step: _Optional[_Union[BregmanStep, _Mapping]] = ..., corrected_steps: _Optional[_Union[CorrectedSteps, _Mapping]] = ...) -> None: ...
 
 class Reply(_message.Message):
     __slots__ = ("calls", "part_of_call", "peer_messages", "peer_bytes", "queries")
@@ -911,12 +915,32 @@ class Propose(_message.Message):
     def __init__(self, moves_anchor: bool = ..., equal_penalties: bool = ..., sensitivity: bool = ..., smoothing: _Optional[float] = ...) -> None: ...
 
 class Regret(_message.Message):
-    __slots__ = ("unit", "with_cost")
+    __slots__ = ("unit", "with_cost", "as_fixed")
     UNIT_FIELD_NUMBER: _ClassVar[int]
     WITH_COST_FIELD_NUMBER: _ClassVar[int]
+    AS_FIXED_FIELD_NUMBER: _ClassVar[int]
     unit: float
     with_cost: bool
-    def __init__(self, unit: _Optional[float] = ..., with_cost: bool = ...) -> None: ...
+    as_fixed: bool
+    def __init__(self, unit: _Optional[float] = ..., with_cost: bool = ..., as_fixed: bool = ...) -> None: ...
+
+class Rank(_message.Message):
+    __slots__ = ("unit", "again", "is_best", "attempt")
+    UNIT_FIELD_NUMBER: _ClassVar[int]
+    AGAIN_FIELD_NUMBER: _ClassVar[int]
+    IS_BEST_FIELD_NUMBER: _ClassVar[int]
+    ATTEMPT_FIELD_NUMBER: _ClassVar[int]
+    unit: float
+    again: bool
+    is_best: bool
+    attempt: int
+    def __init__(self, unit: _Optional[float] = ..., again: bool = ..., is_best: bool = ..., attempt: _Optional[int] = ...) -> None: ...
+
+class Commit(_message.Message):
+    __slots__ = ("threshold",)
+    THRESHOLD_FIELD_NUMBER: _ClassVar[int]
+    threshold: float
+    def __init__(self, threshold: _Optional[float] = ...) -> None: ...
 
 class PluginTask(_message.Message):
     __slots__ = ("name", "fields")

@@ -17,8 +17,8 @@ from fedsp.agents import Agent
 from fedsp.core.codecs import ThreeWordSum
 from fedsp.core.settings import from_python
 from fedsp.markets.agent import compiled
-from fedsp.markets.allocation.tasks import Planner, Query
 from fedsp.markets.firms import firm_from
+from fedsp.markets.planner import Planner, Query
 from fedsp.problems.base import Source
 from support import rows_of, total_rounds, write_job
 from support.allocations import KINDS, MERIT_ORDER, agent, job

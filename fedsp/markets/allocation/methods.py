@@ -3,94 +3,27 @@
 from typing import Literal
 
 import numpy as np
+from msgspec.structs import replace
 
 from fedsp.core.method import Context, Exchanges, JobTraits, Method, Permit, Remark, Shape
 from fedsp.core.records import Positive, State, stored
 from fedsp.core.vectors import Vector
-from fedsp.markets.allocation import newton
-from fedsp.markets.allocation.rounds import (
-    Assessment,
-    Checks,
-    Scales,
-    Totals,
-    propose,
-    suggested_scales,
-)
+from fedsp.markets.allocation import admm, newton, whole
+from fedsp.markets.allocation.resources import Resources
+from fedsp.markets.allocation.rounds import Assessment, Checks, Scales, Totals, suggested_scales
 from fedsp.markets.allocation.tasks import (
     MOST_DERIVATIVES,
+    Commit,
     Propose,
+    Rank,
     Regret,
-    Resources,
     SuggestScales,
 )
 
-# ADMM for the sharing problem (Boyd, Parikh, Chu, Peleato and Eckstein, 2011, section 7.3).
-
-
-_UNEVEN = 10.0  # one residual over the other, at which the penalty changes; section 3.4.1
-_LEVEL = 30.0  # the imbalance over the mispricing at which they count as level
-_CHANGE = 2.0
-_SPACING = 0.1  # of the rounds so far, between changes, so that the penalty settles
-_SMALLEST = 1e-6  # of the suggested scale, for a resource that nobody wants
-
-
-@stored
-class ADMMState(State, frozen=True):
-    """The server's state in ADMM."""
-
-    multiplier: Vector
-    rounds: int = 1
-    balanced_at: int = 1
-
-
-def begin(
-    context: Context, scales: Scales, price: Vector, rho: float | None
-) -> Exchanges[tuple[ADMMState, Totals]]:
-    window = scales.price if rho is None else rho * scales.use
-    totals = yield from propose(
-        context, Propose(equal_penalties=bool(rho)), price, window, scales.use
-    )
-    return ADMMState(multiplier=price), totals
-
-
-def step(
-    context: Context, state: ADMMState, scales: Scales, last: Totals, rho: float | None
-) -> Exchanges[tuple[ADMMState, Totals]]:
-    """One iteration of ADMM.
-
-    With no `rho`, the penalties follow the agents' sizes, and keep the two residuals level.
-    """
-    resources = Resources(context.space)
-    window = last.window
-    scale = last.scale
-    wanted = last.use + last.give * state.multiplier
-    multiplier = (wanted - np.clip(wanted, resources.lower, resources.upper)) / last.give
-    # The pull of the mean imbalance on each agent is the same as this change of its prices.
-    price = resources.allowed(2 * multiplier - state.multiplier)
-    balanced_at = state.balanced_at
-    if rho is None and state.rounds >= (1 + _SPACING) * balanced_at:
-        judged = Assessment(resources, scales, last)
-        balanced_at = state.rounds
-        scale = np.maximum.reduce(
-            [last.peaks / last.users, scale / _CHANGE, _SMALLEST * scales.use]
-        )
-        if judged.imbalance > _UNEVEN * _LEVEL * judged.mispricing:
-            window = window * _CHANGE
-        elif _LEVEL * judged.mispricing > _UNEVEN * judged.imbalance:
-            window = window / _CHANGE
-    task = Propose(moves_anchor=True, equal_penalties=bool(rho))
-    totals = yield from propose(context, task, price, window, scale)
-    return ADMMState(
-        multiplier=multiplier, rounds=state.rounds + 1, balanced_at=balanced_at
-    ), totals
-
-
-# `auto` and `admm` for an allocation. They differ only in how they choose the next prices.
-
-
 _EXPECTED_ROUNDS = 60  # of Newton's method, which a site's cap on queries must allow
+_WARM = 0.1  # the first window, as a share of prices that are already about right
 
-Search = newton.NewtonState | ADMMState
+Search = newton.NewtonState | admm.ADMMState
 
 
 @stored
@@ -101,6 +34,7 @@ class AllocationState(State, frozen=True):
     search: Search
     last: Totals  # of the plans that the agents hold
     checks: Checks
+    commitment: whole.Commitment | None = None  # where agents have integers
 
 
 class PriceMethod(Method[AllocationState], frozen=True):
@@ -127,6 +61,8 @@ class PriceMethod(Method[AllocationState], frozen=True):
         return [
             Permit(SuggestScales),
             Permit(Regret),
+            Permit(Rank),
+            Permit(Commit),
             Permit(Propose, curvature=self.has_curvature),
         ]
 
@@ -135,35 +71,75 @@ class PriceMethod(Method[AllocationState], frozen=True):
         return False
 
     def begin(
-        self, context: Context, scales: Scales, price: Vector
+        self, context: Context, last: Totals | None, price: Vector, window: Vector, scale: Vector
     ) -> Exchanges[tuple[Search, Totals]]:
-        return (yield from begin(context, scales, price, self.fixed_rho))
+        return (yield from admm.begin(context, last, price, window, scale, self.fixed_rho))
 
     def start(self, context: Context) -> Exchanges[AllocationState]:
         resources = Resources(context.space)
         scales = yield from suggested_scales(context, resources)
         price = resources.allowed(context.space.start()[resources.size :])
-        search, last = yield from self.begin(context, scales, price)
+        sizes = resources.peaks(price)
+        window = np.where(sizes > 0, _WARM * sizes, scales.price)
+        search, last = yield from self.begin(context, None, price, window, scales.use)
         yield Assessment(resources, scales, last).event()
-        checks = Checks(feasible_to=scales.worth)
-        return AllocationState(scales=scales, search=search, last=last, checks=checks)
+        return AllocationState(
+            scales=scales,
+            search=search,
+            last=last,
+            checks=Checks(feasible_to=scales.worth),
+            commitment=whole.Commitment(left=scales.integer_agents)
+            if scales.integer_agents
+            else None,
+        )
 
     def advance(self, context: Context, state: AllocationState) -> Exchanges[AllocationState]:
-        resources = Resources(context.space)
         scales = state.scales
-        checks = yield from Assessment(resources, scales, state.last).check(context, state.checks)
+        checks = state.checks
+        commitment = state.commitment
+        judged = Assessment(scales.resources(context), scales, state.last)
+        if commitment is not None and commitment.is_settled(judged, context.tolerance):
+            return (yield from self._commit(context, state, commitment, judged))
+        if commitment is None:
+            checks = yield from judged.check_gap(context, checks)
+        else:
+            commitment = replace(commitment, steps=commitment.steps + 1)
+        as_fixed = commitment is not None and commitment.level is not None
+        if scales.cap is None or judged.resources.agrees.any():
+            checks = yield from judged.check_feasible(context, checks, as_fixed)
         search: Search
         if isinstance(state.search, newton.NewtonState):
             search, last = yield from newton.step(context, state.search, scales)
         else:
-            search, last = yield from step(
+            search, last = yield from admm.step(
                 context, state.search, scales, state.last, self.fixed_rho
             )
+        yield Assessment(judged.resources, scales, last).event()
+        return replace(state, search=search, last=last, checks=checks, commitment=commitment)
+
+    def _commit(
+        self,
+        context: Context,
+        state: AllocationState,
+        commitment: whole.Commitment,
+        judged: Assessment,
+    ) -> Exchanges[AllocationState]:
+        """Some agents choose their integers, and the search for prices begins again."""
+        commitment, last = yield from whole.step(context, commitment, state.scales, judged)
+        scales = replace(state.scales, cap=commitment.cap)
+        resources = scales.resources(context)
+        price = resources.allowed(last.price)
+        search, last = yield from self.begin(context, last, price, commitment.window, last.scale)
         yield Assessment(resources, scales, last).event()
-        return AllocationState(scales=scales, search=search, last=last, checks=checks)
+        return replace(state, scales=scales, search=search, last=last, commitment=commitment)
 
     def check(self, context: Context, state: AllocationState) -> Exchanges[None]:
-        return Assessment(Resources(context.space), state.scales, state.last).certify(context)
+        if state.commitment is None:
+            yield from Assessment(Resources(context.space), state.scales, state.last).certify(
+                context
+            )
+        elif state.commitment.left:
+            yield Remark("the plans are not yet whole: some integers are still relaxed", True)
 
 
 class ADMM(PriceMethod, frozen=True):
@@ -186,7 +162,7 @@ class AllocationAuto(PriceMethod, frozen=True):
         return bool(self.curvature)
 
     def begin(
-        self, context: Context, scales: Scales, price: Vector
+        self, context: Context, last: Totals | None, price: Vector, window: Vector, scale: Vector
     ) -> Exchanges[tuple[Search, Totals]]:
         obstacle = ""
         if price.size > MOST_DERIVATIVES:
@@ -194,7 +170,7 @@ class AllocationAuto(PriceMethod, frozen=True):
         elif context.queries_left < _EXPECTED_ROUNDS * (1 + price.size):
             obstacle = "a site limits its queries"
         if self.curvature and not obstacle:
-            return (yield from newton.begin(context, scales, price))
+            return (yield from newton.begin(context, last, price, window, scale))
         if self.curvature:
             yield Remark(f"{obstacle}, so auto used ADMM, which takes more rounds")
-        return (yield from begin(context, scales, price, None))
+        return (yield from admm.begin(context, last, price, window, scale, None))

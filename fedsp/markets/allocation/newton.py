@@ -7,13 +7,13 @@ distance from the anchors, the anchors move to the plans, and the penalties chan
 
 import numpy as np
 from msgspec.structs import replace
-from numpy.typing import NDArray
 
 from fedsp.core.method import Context, Exchanges
 from fedsp.core.records import State, stored
 from fedsp.core.vectors import Matrix, Vector, norm, peak
+from fedsp.markets.allocation.resources import Resources
 from fedsp.markets.allocation.rounds import Assessment, Scales, Totals, propose
-from fedsp.markets.allocation.tasks import Propose, Resources
+from fedsp.markets.allocation.tasks import Propose
 
 _BALANCED = 0.5  # the Newton decrement, over the distance from the anchors, at which they move
 _TIGHTENING = 30  # that share halves in so many moves, so that the errors cannot go on adding up
@@ -43,9 +43,12 @@ class NewtonState(State, frozen=True):
     moves: int = 0
 
 
-def begin(context: Context, scales: Scales, price: Vector) -> Exchanges[tuple[NewtonState, Totals]]:
-    task = Propose(sensitivity=True, smoothing=_SMOOTHING)
-    totals = yield from propose(context, task, price, scales.price, scales.use)
+def begin(
+    context: Context, last: Totals | None, price: Vector, window: Vector, scale: Vector
+) -> Exchanges[tuple[NewtonState, Totals]]:
+    """The first round, with the anchors at the plans that the agents hold, or else at 0."""
+    task = Propose(moves_anchor=last is not None, sensitivity=True, smoothing=_SMOOTHING)
+    totals = yield from propose(context, task, last, price, window, scale)
     return NewtonState(accepted=totals, moved_at=price), totals
 
 
@@ -53,20 +56,20 @@ def step(
     context: Context, state: NewtonState, scales: Scales
 ) -> Exchanges[tuple[NewtonState, Totals]]:
     """One round. Return the next state, and the totals of the plans that the agents now hold."""
-    resources = Resources(context.space)
+    resources = scales.resources(context)
     here = state.accepted
     judged = Assessment(resources, scales, here)
     if state.steps >= _PATIENCE * (1 + state.moves / _TIGHTENING):
         window = np.maximum(_CHANGE * here.window, resources.peaks(here.price - state.moved_at))
         window = np.minimum(window, np.maximum(judged.price_size, here.window))
         totals = yield from propose(
-            context, _task(resources, state), here.price, window, here.scale
+            context, _task(resources, state), here, here.price, window, here.scale
         )
         return replace(state, accepted=totals, retry=None, steps=0), totals
     if state.retry is not None:
         return (yield from _try(context, resources, state, state.retry))
-    bound, floor, ceiling = _sides(resources, here)
-    change = _newton_step(here, state.damping, here.use - bound, floor, ceiling)
+    bound = _sides(resources, here)[0]
+    change = _newton_step(resources, here, state.damping, here.use - bound)
     share = _BALANCED / (1 + state.moves / _TIGHTENING)
     is_balanced = change @ (here.use - bound) <= share**2 * 2 * here.penalty
     # Near the end, work on whichever of the two errors is left.
@@ -75,9 +78,7 @@ def step(
         return (yield from _try(context, resources, state, change))
     # The new anchors would carry the plans on by their drift, so the prices move to offset it.
     assert here.drift is not None
-    change = _newton_step(
-        here, state.damping, here.drift + (here.use - bound) / _CHANGE, floor, ceiling
-    )
+    change = _newton_step(resources, here, state.damping, here.drift + (here.use - bound) / _CHANGE)
     scale = np.maximum.reduce(
         [here.peaks / here.users, here.scale / _CHANGE, _SMALLEST * scales.use]
     )
@@ -90,9 +91,17 @@ def step(
     task = Propose(
         moves_anchor=True, sensitivity=True, smoothing=float(state.smoothing * share * distance)
     )
-    totals = yield from propose(context, task, here.price + change, window, scale)
+    price = _moved(resources, here, change)
+    totals = yield from propose(context, task, here, price, window, scale)
     moved = replace(state, accepted=totals, moved_at=here.price, steps=0, moves=state.moves + 1)
     return moved, totals
+
+
+def _moved(resources: Resources, here: Totals, change: Vector) -> Vector:
+    """The prices after a step. One that the step takes to its cap is exactly there."""
+    price = here.price + change
+    is_capped = np.abs(price) >= (1 - _ROUNDING) * resources.cap
+    return np.where(is_capped, np.copysign(resources.cap, price), price)
 
 
 def _task(resources: Resources, state: NewtonState) -> Propose:
@@ -108,14 +117,19 @@ def _try(
     """A line search on the concave dual function, of one trial in each round."""
     here = state.accepted
     state = replace(state, steps=state.steps + 1)
-    there = yield from propose(
-        context, _task(resources, state), here.price + change, here.window, here.scale
-    )
+    price = _moved(resources, here, change)
+    task = _task(resources, state)
+    there = yield from propose(context, task, here, price, here.window, here.scale)
     bound = _sides(resources, here)[0]
     first, last = (float(change @ (each.use - bound)) for each in (here, there))
     gain = there.cost - here.cost + there.penalty - here.penalty
     gain += float(here.price @ (there.use - here.use)) + last
-    if first < _ROUNDING * (here.gross_cost + resources.peaks(here.price) @ here.peaks):
+    if resources.agrees.all():  # the function is that of the conjugate costs
+        gain = here.cost + here.dissent - there.cost - there.dissent + there.penalty - here.penalty
+    # With both kinds of resource it is a saddle, and only its slopes tell of progress.
+    is_saddle = resources.agrees.any() and not resources.agrees.all()
+    size = here.gross_cost + resources.peaks(here.price) @ here.peaks
+    if is_saddle or first < _ROUNDING * size:
         gain = (first + last) / 2
     before, after = (
         norm((each.use - resources.target(each.price, each.use)) / np.sqrt(here.give))
@@ -165,31 +179,45 @@ def _sides(resources: Resources, here: Totals) -> tuple[Vector, Vector, Vector]:
     price = here.price
     is_upper = np.where(price == 0, upper - here.use <= here.use - lower, price > 0)
     bound = np.where(is_upper, upper, lower)
-    floor = np.where((is_upper & (lower < upper)) | np.isinf(bound), -price, -np.inf)
-    ceiling = np.where((~is_upper & (lower < upper)) | np.isinf(bound), -price, np.inf)
-    return np.where(np.isinf(bound), here.use, bound), floor, ceiling
+    floor = np.where((is_upper & (lower < upper)) | np.isinf(bound), 0.0, -resources.cap)
+    ceiling = np.where((~is_upper & (lower < upper)) | np.isinf(bound), 0.0, resources.cap)
+    return np.where(np.isinf(bound), here.use, bound), floor - price, ceiling - price
 
 
-def _newton_step(
-    here: Totals, damping: float, excess: Vector, floor: Vector, ceiling: Vector
-) -> Vector:
-    """Maximise excess·d − dᵀ(sensitivity + damping·give)d/2 between the floor and the ceiling."""
+def _newton_step(resources: Resources, here: Totals, damping: float, excess: Vector) -> Vector:
+    """Solve (sensitivity + damping·give)·d = excess, as far as the floor and the ceiling allow."""
     assert here.sensitivity is not None
+    _, floor, ceiling = _sides(resources, here)
     roots = np.sqrt(here.give)
-    values, axes = np.linalg.eigh(here.sensitivity / roots[:, None] / roots)
-    curvature = (axes * (np.clip(values, 0, 1) + damping)) @ axes.T  # errors may leave that range
-    scaled, at_floor, at_ceiling = _box_minimum(
-        curvature, excess / roots, floor * roots, ceiling * roots
-    )
+    slopes = here.sensitivity / roots[:, None] / roots
+    pull = excess / roots
+    # Agreed values are free, and are eliminated. What is left is symmetric.
+    free = resources.is_agreed
+    held = ~free
+    free_slopes = _damped(slopes[free][:, free], damping)
+    alone = np.linalg.solve(free_slopes, pull[free])
+    following = np.linalg.solve(free_slopes, slopes[free][:, held])
+    across = slopes[held][:, free]
+    curvature = _damped(slopes[held][:, held], damping) - across @ following
+    step = np.zeros(pull.size)
+    if held.any():
+        lower = (floor * roots)[held]
+        upper = (ceiling * roots)[held]
+        step[held] = _box_minimum(curvature, pull[held] - across @ alone, lower, upper)
+    step[free] = alone - following @ step[held]
+    inside = np.clip(step / roots, floor, ceiling)
     return np.where(
-        at_floor, floor, np.where(at_ceiling, ceiling, np.clip(scaled / roots, floor, ceiling))
+        step <= floor * roots, floor, np.where(step >= ceiling * roots, ceiling, inside)
     )
 
 
-def _box_minimum(
-    curvature: Matrix, pull: Vector, lower: Vector, upper: Vector
-) -> tuple[Vector, NDArray[np.bool_], NDArray[np.bool_]]:
-    """The least dᵀ·curvature·d/2 − pull·d in a box that holds 0, and where it is at either side.
+def _damped(slopes: Matrix, damping: float) -> Matrix:
+    values, axes = np.linalg.eigh(slopes)
+    return (axes * (np.clip(values, 0, 1) + damping)) @ axes.T  # errors may leave that range
+
+
+def _box_minimum(curvature: Matrix, pull: Vector, lower: Vector, upper: Vector) -> Vector:
+    """The least dᵀ·curvature·d/2 − pull·d in a box that holds 0.
 
     This is the primal active-set method, so each step is feasible and no worse than the last.
     """
@@ -216,4 +244,4 @@ def _box_minimum(
         if inward.max() <= _ROUNDING * peak(pull[free] if free.any() else pull):
             break
         is_held &= inward < inward.max() / 10
-    return d, d <= lower, d >= upper
+    return d

@@ -6,15 +6,19 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from fedsp.core.errors import InputError
+from fedsp.core.errors import InputError, quoted
 from fedsp.core.method import Assessed, Context, Exchanges, Remark, Request, Task
 from fedsp.core.records import State, stored
+from fedsp.core.site import Site, SiteOracle, no_value
 from fedsp.core.vectors import Layout, Matrix, Vector, from_triangle
-from fedsp.markets.allocation.tasks import Propose, Regret, Resources, SuggestScales
+from fedsp.markets.allocation.couplings import PublicCost
+from fedsp.markets.allocation.resources import Resources
+from fedsp.markets.allocation.tasks import AgentPlan, Propose, Regret, SuggestScales
 
 # The residual is the largest of three shares, each over its own allowance.
 _IMBALANCE = 0.1  # of all that the agents take and give
 _MISPRICING = 20.0  # of the largest price
+_DISAGREEMENT = 1.0  # of the largest entry of a value that is agreed on
 _CANCELLING = 1e-2  # of the gross costs and payments, which stands in for a net cost near 0
 _NO_COST = 1e-4  # of what the models suggest, which stands in where nothing costs anything
 _NOTHING = 1e-9  # of the same: gross costs that the solvers cannot tell from 0
@@ -22,6 +26,7 @@ _CHEAP = 1e-2  # of the dearest resource's worth: a cheaper one's prices are jud
 _SUSPECT = 30.0  # test for infeasibility whenever the prices have grown so much
 _NOISE = 1e-7  # of a sum of payments: what the solvers' errors could add to it
 _MINOR = 1e-2  # of the largest price: a lower one has no part in an infeasibility
+_ELSEWHERE = 10.0  # in its own sizes: how far from the common value another could lie
 
 
 @stored
@@ -30,6 +35,11 @@ class Scales(State, frozen=True):
 
     use: Vector
     price: Vector
+    integer_agents: int = 0
+    cap: Vector | None = None  # on the prices, while plans are made whole
+
+    def resources(self, context: Context) -> Resources:
+        return Resources(context.space, self.cap)
 
     @property
     def worth(self) -> float:
@@ -53,6 +63,13 @@ class Totals(State, frozen=True):
     mispricing: Vector  # no plan is the best for prices further than this from `price`
     drift: Vector | None = None  # Σ sensitivity·rho·(use − anchor)
     sensitivity: Matrix | None = None
+    dissent: float = 0.0  # Σ own price·(own value − common value), where agents agree
+    supplier: AgentPlan | None = None  # the server's own plan, where totals have a public cost
+
+    @property
+    def stated_use(self) -> Vector:
+        """The totals of the sites alone."""
+        return self.use if self.supplier is None else self.use - self.supplier.use
 
 
 @stored
@@ -66,38 +83,57 @@ class Checks(State, frozen=True):
 
 
 def _added(
-    context: Context, task: Task, layout: Layout, *vectors: Vector
-) -> Exchanges[dict[str, Any]]:
+    context: Context, task: Task, layout: Layout, supplier: AgentPlan | None, *vectors: Vector
+) -> Exchanges[tuple[dict[str, Any], AgentPlan | None]]:
+    """The sum of the replies, the server's own among them, and the server's plan after that."""
     request = Request(task, vectors, layout.size, is_check=not isinstance(task, Propose))
-    return layout.unpack(context.sites * (yield request))  # the sites weigh the same
+    total = context.sites * (yield request)  # the sites weigh the same
+    resources = Resources(context.space)
+    if resources.has_cost.any():
+        site = Site(SiteOracle(no_value, PublicCost(resources)), context.space)
+        supplier, reply = task.perform(site, supplier, *vectors)
+        total = total + reply
+    return layout.unpack(total), supplier
 
 
 def suggested_scales(context: Context, resources: Resources) -> Exchanges[Scales]:
     """Geometric means. Where no model tells, the bounds or the other resources do."""
     if not context.masked and context.sites > 1:
         yield Remark("without secure_aggregation, the server sees each agent's use and cost", True)
-    sums = yield from _added(context, SuggestScales(), SuggestScales.layout(resources))
+    sums, _ = yield from _added(context, SuggestScales(), SuggestScales.layout(resources), None)
     is_told = sums["counts"] > 0.5
     use, price, cost = np.exp(sums["logs"] / np.maximum(sums["counts"], 1))
     shares = resources.limit_sizes / context.sites
     use = np.where(is_told[0] | (shares == 0), use, shares)
     worths = np.where(is_told[1], use * price, is_told[2] * cost)
-    return Scales(use=use, price=np.where(worths > 0, worths, worths.max() or use.min()) / use)
+    return Scales(
+        use=use,
+        price=np.where(worths > 0, worths, worths.max() or use.min()) / use,
+        integer_agents=round(float(sums["integer"])),
+    )
 
 
 def propose(
-    context: Context, task: Propose, price: Vector, window: Vector, scale: Vector
+    context: Context,
+    task: Propose,
+    last: Totals | None,
+    price: Vector,
+    window: Vector,
+    scale: Vector,
 ) -> Exchanges[Totals]:
+    """One round. `last` are the totals of the plans that the agents hold, if they have any."""
     resources = Resources(context.space)
-    sums = yield from _added(context, task, task.layout(resources), price, window, scale)
+    supplier = last.supplier if last else None
+    layout = task.layout(resources)
+    sums, supplier = yield from _added(context, task, layout, supplier, price, window, scale)
     spread = resources.spread
     slopes = None
     drift = None
     roots = spread(np.sqrt(scale / window))
     if task.sensitivity:
-        slopes = roots[:, None] * from_triangle(sums["sensitivity"]) * roots
+        slopes = roots[:, None] * resources.mirrored(from_triangle(sums["sensitivity"])) * roots
         drift = sums["drift"] * spread(scale)
-    cost, gross_cost, penalty = (sums["costs"] * (window * scale).max()).tolist()
+    cost, gross_cost, penalty, *dissent = (sums["costs"] * (window * scale).max()).tolist()
     return Totals(
         price=price,
         window=window,
@@ -112,6 +148,8 @@ def propose(
         mispricing=np.sqrt(sums["pulls"]) * window,
         drift=drift,
         sensitivity=slopes,
+        dissent=sum(dissent),
+        supplier=supplier,
     )
 
 
@@ -140,55 +178,98 @@ class Assessment:
             float((resources.peaks(excess) / self.volume).max()) / _IMBALANCE,
             self.excess_cost / self.cost_size,
         )
-        self.mispricing = float((totals.mispricing / self.price_size).max()) / _MISPRICING
+        allowance = np.where(resources.agrees, _DISAGREEMENT, _MISPRICING)
+        self.mispricing = float((totals.mispricing / self.price_size / allowance).max())
         self.residual = max(self.imbalance, self.mispricing)
 
-    def event(self, gap: float | None = None) -> Assessed:
+    def event(self, gap: float | None = None, is_last: bool = False) -> Assessed:
         totals = self.totals
+        point = np.concatenate([totals.stated_use, totals.price])
         residual = max(self.residual, (gap or 0.0) / self.cost_size)
-        return Assessed(
-            np.concatenate([totals.use, totals.price]), min(residual, 1.0), totals.cost, gap
-        )
+        return Assessed(point, min(residual, 1.0), totals.cost, gap, is_last)
+
+    @property
+    def fined_cost(self) -> float:
+        """The cost, with what is out of balance or beyond a bound valued at the prices."""
+        totals = self.totals
+        return totals.cost + float(totals.price @ totals.use) - self.resources.worth(totals.price)
+
+    def lower_bound(self, context: Context) -> Exchanges[float]:
+        """On the least cost, by weak duality. It holds with integers too."""
+        regret = yield from self._regret(context, Regret(self.unit), self.totals.price)
+        return self.fined_cost - regret
 
     def certify(self, context: Context) -> Exchanges[None]:
         """Bound how far the plans are from the best.
 
         By weak duality, the cost is above the least by at most the regrets and the excess.
         """
-        regret = yield from self._regret(context, self.totals.price, with_cost=True)
-        yield self.event(regret + self.excess_cost if math.isfinite(regret) else None)
+        regret = yield from self._regret(context, Regret(self.unit), self.totals.price)
+        yield self.event(abs(regret) + self.excess_cost if math.isfinite(regret) else None)
 
-    def check(self, context: Context, checks: Checks) -> Exchanges[Checks]:
-        """Whatever is due of the two checks. Either may end the run."""
+    def check_gap(self, context: Context, checks: Checks) -> Exchanges[Checks]:
+        """Work out the gap if that is due, which may end the run."""
         is_better = self.imbalance < checks.imbalance or self.mispricing < checks.mispricing
-        if context.tolerance and self.residual <= context.tolerance and is_better:
-            yield from self.certify(context)
-            return replace(checks, imbalance=self.imbalance / 2, mispricing=self.mispricing / 2)
-        if self.unit > _SUSPECT * checks.feasible_to:
-            yield from self._require_feasible(context)
-            return replace(checks, feasible_to=self.unit)
-        return checks
+        if not (context.tolerance and self.residual <= context.tolerance and is_better):
+            return checks
+        yield from self.certify(context)
+        return replace(checks, imbalance=self.imbalance / 2, mispricing=self.mispricing / 2)
 
-    def _require_feasible(self, context: Context) -> Exchanges[None]:
+    def check_feasible(self, context: Context, checks: Checks, as_fixed: bool) -> Exchanges[Checks]:
+        """Test for infeasibility if that is due. `as_fixed` takes the integers as they stand."""
+        if self.unit <= _SUSPECT * checks.feasible_to:
+            return checks
+        if (is_unmet := (yield from self._unmet(context, as_fixed))) is not None:
+            raise InputError(_impossible(self.resources, is_unmet, as_fixed))
+        return replace(checks, feasible_to=self.unit)
+
+    def _unmet(self, context: Context, as_fixed: bool) -> Exchanges[Vector | None]:
         """Farkas's lemma: at some prices, even the cheapest uses cost more than the bounds do."""
         resources = self.resources
         totals = self.totals
-        worths = np.abs(totals.price) * resources.spread(self.volume)
+        is_agreed = resources.is_agreed
+        sizes = np.where(is_agreed, resources.spread(self.price_size), np.abs(totals.price))
+        worths = sizes * resources.spread(self.volume)
         beyond = totals.use - np.clip(totals.use, resources.lower, resources.upper)
         is_dear = worths > _MINOR * worths.max()
-        losses = totals.price * beyond
-        is_unmet = is_dear & (losses > _MINOR * losses.max())
+        losses = totals.price * beyond * ~is_agreed
+        is_unmet = is_agreed | (is_dear & (losses > _MINOR * losses.max()))
+        # The agents' own prices cancel only so far, and the value could lie anywhere near.
+        noise = _NOISE * worths.sum() + _ELSEWHERE * (sizes * is_agreed) @ np.abs(totals.use)
+        task = Regret(self.unit, with_cost=False, as_fixed=as_fixed)
         # The fewer entries suffice, the better the message.
         for is_kept in [is_unmet, worths > 0][: 1 + (worths[~is_unmet] > 0).any()]:
             price = totals.price * is_kept
-            excess = price @ totals.use - resources.worth(price) - _NOISE * worths.sum()
-            if excess > 0 and excess > (yield from self._regret(context, price, with_cost=False)):
-                raise InputError(
-                    f"the bounds on {resources.described(is_kept & is_dear)} cannot be met: the"
-                    " agents have no plans that keep to them together; loosen them, or the agents'"
-                    " own constraints"
-                )
+            excess = price @ totals.use - resources.worth(price) - noise
+            may_be = excess > 0 or is_agreed.any()
+            if may_be and excess > (yield from self._regret(context, task, price)):
+                return is_kept & is_dear
+        return None
 
-    def _regret(self, context: Context, price: Vector, with_cost: bool) -> Exchanges[float]:
-        sums = yield from _added(context, Regret(self.unit, with_cost), Regret.layout(), price)
+    def _regret(self, context: Context, task: Regret, price: Vector) -> Exchanges[float]:
+        sums, _ = yield from _added(context, task, task.layout(), self.totals.supplier, price)
         return math.inf if sums["unknown"] > 0 else float(sums["regret"]) * self.unit
+
+
+def _impossible(resources: Resources, is_unmet: Vector, as_fixed: bool) -> str:
+    """The message for bounds that cannot be met, or values that cannot be agreed on."""
+    bounded = resources.described(is_unmet * ~resources.is_agreed)
+    is_disputed = resources.peaks(1.0 * is_unmet * resources.is_agreed) > 0
+    disputed = " and ".join(map(quoted, np.array(resources.names)[is_disputed].tolist()))
+    if as_fixed:
+        aims = [f"meet the bounds on {bounded}"] * bool(bounded)
+        aims += [f"agree on {disputed}"] * bool(disputed)
+        return (
+            f"no whole plans were found that {' and '.join(aims)}. Plans with the integers relaxed"
+            " do, so whole ones may exist; loosen the bounds, or add an agent who makes up the"
+            " difference at a high cost"
+        )
+    if not bounded:
+        return (
+            f"the agents cannot agree on {disputed}: no value meets the constraints of them all;"
+            " loosen those"
+        )
+    return (
+        f"the bounds on {bounded} cannot be met: the agents have no plans that keep to them"
+        " together; loosen them, or the agents' own constraints"
+    )

@@ -1,168 +1,27 @@
-"""What an agent is asked about the shared resources. Every reply is a term of a sum."""
+"""What an agent is asked about the shared resources.
 
-from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from types import MappingProxyType
+Every reply is a term of a sum, and is free of units, as masks need.
+"""
+
+import hashlib
 
 import numpy as np
-from msgspec import Struct
-from numpy.typing import NDArray
+from msgspec.structs import replace
 
-from fedsp.core.errors import InputError, ProtocolError, listed, quoted
+from fedsp.core.errors import InputError, ProtocolError, quoted
 from fedsp.core.method import Task
 from fedsp.core.records import NonNegative, Positive, State, stored
-from fedsp.core.sets import Box
 from fedsp.core.site import Site
-from fedsp.core.space import Space
-from fedsp.core.vectors import Layout, Matrix, Vector, triangle
-
-# What the methods ask of an agent's model. Vectors have an entry for each entry of a resource.
-
-
-_DIFFERENCE = 1e-4  # of a typical use: far above a solver's error, and short of most kinks
-_NOTHING = np.empty(0)
-
-
-class Query(Struct, frozen=True, eq=False):
-    """Minimise cost + price·use + Σ rho·(use − anchor)²/2."""
-
-    price: Vector
-    anchor: Vector
-    rho: Vector
-    scale: Vector  # about how large a use is
-
-
-class Response(Struct, frozen=True, eq=False):
-    """An agent's answer to some prices."""
-
-    use: Vector
-    cost: float
-    variables: Vector = _NOTHING  # the solver's, which stay at the site
-    constraints: tuple[Vector, ...] = ()  # their slacks and multipliers
-
-
-class Planner(ABC):
-    """An agent's model, ready to be solved at any prices. An answer depends on its query alone."""
-
-    sizes: Sequence[int]  # of the resources
-    is_used: NDArray[np.bool_]  # by entry
-    numbers: tuple[Vector, ...]  # that change when the model does
-    shapes: Mapping[str, tuple[int, ...]] = MappingProxyType({})  # of its uses, where it knows
-
-    @abstractmethod
-    def describe(self) -> str: ...
-
-    @abstractmethod
-    def respond(self, query: Query) -> Response: ...
-
-    @abstractmethod
-    def least(self, price: Vector, near: Query, with_cost: bool = True) -> float:
-        """A lower bound on cost + price·use, or on price·use alone.
-
-        Where there is none, the solver cannot tell, or the best use is far away, it covers the
-        uses within `near.scale` of `near.anchor`, at a loss that `near.rho` sets.
-        """
-
-    def typical(self) -> Matrix:
-        """By resource, the sizes that the model suggests of a use, a price and a cost; or 0."""
-        return np.zeros((3, len(self.sizes)))
-
-    def sensitivity(self, query: Query, response: Response, smoothing: float) -> Matrix:
-        """−∂use/∂price, by differences.
-
-        A planner that knows its constraints may loosen those that bind by `smoothing`·`scale`,
-        so that the slope anticipates a kink that lies so near.
-        """
-        rows = np.zeros((query.price.size, query.price.size))
-        for entry in np.flatnonzero(self.is_used):
-            step = _DIFFERENCE * query.rho[entry] * query.scale[entry]
-            price = query.price.copy()
-            price[entry] += step
-            moved = self.respond(Query(price, query.anchor, query.rho, query.scale))
-            rows[entry] = (response.use - moved.use) / step
-        return (rows + rows.T) / 2
-
-    def named(self, variables: Vector) -> list[tuple[str, Vector]]:
-        """The plan's named variables. A model that holds variables takes these values."""
-        return []
-
-
-def bound_nearby(price: Vector, near: Query, response: Response, cost: float) -> float:
-    """`Planner.least` from one response, as its last term's gradient is a subgradient."""
-    moved = response.use - near.anchor
-    slope = near.rho * moved
-    return float(cost + price @ response.use + slope @ moved - np.abs(slope) @ near.scale)
-
-
-# The shared resources, as the methods see them.
-
-
-_NO_LIMIT = 1e15
-
-
-class Resources:
-    """The shared resources, as the methods see them.
-
-    A point has a block for each resource's total, in its bounds, and then one for its prices.
-    """
-
-    def __init__(self, space: Space) -> None:
-        blocks = space.blocks[: len(space.blocks) // 2]
-        self.names = [b.name for b in blocks]
-        self.sizes = [b.size for b in blocks]
-        self.count = len(blocks)
-        self.size = space.size // 2
-        self._starts = np.cumsum(self.sizes) - self.sizes
-        boxes = [block.set for block in blocks if isinstance(block.set, Box)]
-        self.lower = np.concatenate([box.lower for box in boxes])
-        self.upper = np.concatenate([box.upper for box in boxes])
-
-    def spread(self, by_resource: Vector) -> Vector:
-        return np.repeat(by_resource, self.sizes)
-
-    def peaks(self, by_entry: Vector) -> Vector:
-        """The largest size of an entry, for each resource."""
-        return np.maximum.reduceat(np.abs(by_entry), self._starts)
-
-    @property
-    def limit_sizes(self) -> Vector:
-        """The largest size of a bound, for each resource. One such as 1e20 stands for none."""
-        sizes = np.abs([self.lower, self.upper])
-        return self.peaks(np.where(sizes < _NO_LIMIT, sizes, 0.0).max(axis=0))
-
-    def allowed(self, price: Vector) -> Vector:
-        """The nearest prices that are 0 where they would need a bound that is not there."""
-        least, most = (np.where(np.isinf(b), 0.0, np.inf) for b in (self.lower, self.upper))
-        return np.clip(price, -least, most) + 0.0
-
-    def target(self, price: Vector, total: Vector) -> Vector:
-        """The nearest totals that are in equilibrium with these prices."""
-        free = np.clip(total, self.lower, self.upper)
-        return np.where(price > 0, self.upper, np.where(price < 0, self.lower, free))
-
-    def worth(self, price: Vector) -> float:
-        """The most that totals within the bounds are worth at prices that are `allowed`."""
-        return float(price @ self.target(price, np.zeros(self.size)))
-
-    def described(self, is_chosen: Vector) -> str:
-        """Some entries in words. They are counted from 1."""
-        parts = []
-        for name, chosen in zip(self.names, np.split(is_chosen, self._starts[1:]), strict=True):
-            numbers = [str(entry + 1) for entry in np.flatnonzero(chosen)]
-            noun = "entry" if len(numbers) == 1 else "entries"
-            if numbers:
-                where = "" if chosen.size == 1 else f" ({noun} {listed(numbers, 12)})"
-                parts.append(quoted(name) + where)
-        return " and ".join(parts)
-
-
-# What an agent is asked. Every reply is a term of a sum, and is free of units, as masks need.
-
+from fedsp.core.vectors import Layout, Vector, triangle
+from fedsp.markets.allocation.resources import Resources
+from fedsp.markets.planner import Leeway, Planner, Query
 
 MOST_DERIVATIVES = 1_000  # entries; the sensitivity has the square of this many numbers
 _RUNAWAY = 1e12  # times its first size; a use that grows so far has no optimum
 _REACH = 10.0  # in sizes of a use: what a bound covers if it cannot cover all plans
 _FAINT = 1e-7  # of a price: a penalty that keeps a plan finite, and changes its cost no more
+_JITTER = 0.2  # of a rank, so that agents who are alike do not all move at once
+_NO_GAIN = 1e-6  # of what a use is worth
 
 
 @stored
@@ -175,24 +34,38 @@ class AgentPlan(State, frozen=True):
     variables: Vector  # the solver's
     scale: Vector  # the size of a use, by resource
     first_scale: Vector
+    integers: Vector | None = None  # once it has fixed them
+    rank: float = 0.0  # how urgently it would choose them, if at all
+    has_moved: bool = False  # since the best plan was set, so that it does not try that again
+    best: "AgentPlan | None" = None  # its part in the best whole plans so far
+
+
+def planner_for(site: Site, plan: AgentPlan | None) -> Planner:
+    """The agent's model, with whatever integers it has fixed."""
+    planner = site.oracle.need(Planner)
+    return planner if plan is None or plan.integers is None else planner.fixed(plan.integers)
 
 
 class SuggestScales(Task, frozen=True):
     """The logarithms of a typical use, price and cost, by resource, where the model tells."""
 
-    discloses = "the order of size of its uses, prices and costs"
+    discloses = "the order of size of its uses, prices and costs, and whether it has integers"
 
     @staticmethod
     def layout(resources: Resources) -> Layout:
-        return Layout(logs=(3, resources.count), counts=(3, resources.count))
+        return Layout(logs=(3, resources.count), counts=(3, resources.count), integer=())
 
     def vector_sizes(self, site: Site) -> list[int]:
         return []
 
     def perform(self, site: Site, state: object, *vectors: Vector) -> tuple[object, Vector]:
-        sizes = site.oracle.need(Planner).typical()
-        layout = self.layout(Resources(site.space))
-        return state, layout.pack(logs=np.log(np.where(sizes > 0, sizes, 1.0)), counts=sizes > 0)
+        planner = site.oracle.need(Planner)
+        sizes = planner.typical()
+        return state, self.layout(Resources(site.space)).pack(
+            logs=np.log(np.where(sizes > 0, sizes, 1.0)),
+            counts=sizes > 0,
+            integer=planner.has_integers,
+        )
 
 
 class Propose(Task, frozen=True):
@@ -214,7 +87,7 @@ class Propose(Task, frozen=True):
         return Layout(
             use=size,
             give=size,
-            costs=3,
+            costs=4 if resources.agrees.any() else 3,
             peaks=count,
             pulls=count,
             users=count,
@@ -237,7 +110,7 @@ class Propose(Task, frozen=True):
     def perform(
         self, site: Site, state: AgentPlan | None, *vectors: Vector
     ) -> tuple[AgentPlan, Vector]:
-        planner = site.oracle.need(Planner)
+        planner = planner_for(site, state)
         resources = Resources(site.space)
         (price, window, common) = vectors
         spread = resources.spread
@@ -264,10 +137,13 @@ class Propose(Task, frozen=True):
         pull = query.rho * (response.use - anchor)
         unit = (window * common).max()
         penalty = pull @ (response.use - anchor) / 2
+        costs = [response.cost, abs(response.cost), penalty]
+        if resources.agrees.any():
+            costs.append((response.use * resources.is_agreed) @ pull)
         parts = {
             "use": response.use / spread(common),
             "give": planner.is_used * spread(weight / common),
-            "costs": np.array([response.cost, abs(response.cost), penalty]) / unit,
+            "costs": np.array(costs) / unit,
             "peaks": peaks / common,
             "pulls": (resources.peaks(pull) / window) ** 2,
             "users": resources.peaks(planner.is_used.astype(float)),
@@ -276,7 +152,7 @@ class Propose(Task, frozen=True):
             slopes = planner.sensitivity(query, response, self.smoothing)
             roots = spread(np.sqrt(window / common))
             parts["drift"] = slopes @ pull / spread(common)
-            parts["sensitivity"] = triangle(roots[:, None] * slopes * roots)
+            parts["sensitivity"] = triangle(roots[:, None] * resources.mirrored(slopes) * roots)
         plan = AgentPlan(
             anchor=anchor,
             use=response.use,
@@ -285,6 +161,10 @@ class Propose(Task, frozen=True):
             scale=np.maximum(peaks, common),
             first_scale=first,
         )
+        if state is not None:
+            plan = replace(
+                plan, integers=state.integers, has_moved=state.has_moved, best=state.best
+            )
         return plan, self.layout(resources).pack(**parts)
 
 
@@ -294,6 +174,7 @@ class Regret(Task, frozen=True):
     discloses = "how much it could save at given prices by another plan"
     unit: Positive
     with_cost: bool = True  # or only price·use counts
+    as_fixed: bool = False  # only plans with the integers that it has fixed count
 
     @staticmethod
     def layout() -> Layout:
@@ -305,22 +186,118 @@ class Regret(Task, frozen=True):
     def perform(
         self, site: Site, state: AgentPlan | None, *vectors: Vector
     ) -> tuple[AgentPlan, Vector]:
-        if state is None:
-            raise ProtocolError("asked about a plan before there was one")
+        state = _held(state)
         site.calls += 1
-        found = regret(site, state, vectors[0], self.unit, self.with_cost) / self.unit
+        planner = planner_for(site, state if self.as_fixed else None)
+        found = regret(site, planner, state, vectors[0], self.unit, self.with_cost) / self.unit
         is_known = found < 1 / _FAINT**2
         return state, self.layout().pack(regret=found if is_known else 0.0, unknown=not is_known)
 
 
 def regret(
-    site: Site, plan: AgentPlan, price: Vector, unit: float, with_cost: bool = True
+    site: Site,
+    planner: Planner,
+    plan: AgentPlan,
+    price: Vector,
+    unit: float,
+    with_cost: bool = True,
 ) -> float:
     """What an agent would save by its best plan at the prices.
 
-    `unit` is about what an entry of a use is worth. Infinite if the solver cannot tell.
+    `unit` is about what an entry of a use is worth. Infinite if the solver cannot tell, and
+    negative if its plan is a relaxed one that no whole plan matches.
     """
     scale = Resources(site.space).spread(plan.scale)
     near = Query(price, plan.use, _FAINT * unit / scale**2, _REACH * scale)
-    least = site.oracle.need(Planner).least(price, near, with_cost)
-    return max(0.0, float(with_cost * plan.cost + price @ plan.use - least))
+    least = planner.least(price, near, with_cost)
+    return float(with_cost * plan.cost + price @ plan.use - least)
+
+
+def _held(state: AgentPlan | None) -> AgentPlan:
+    if state is None:
+        raise ProtocolError("asked about a plan before there was one")
+    return state
+
+
+# Making plans whole. The vectors are the prices, and the four parts of a `Leeway`.
+
+
+class _IntegerTask(Task, frozen=True):
+    def vector_sizes(self, site: Site) -> list[int]:
+        return [Resources(site.space).size] * (1 + len(Leeway._fields))
+
+    @staticmethod
+    def _choice(site: Site, plan: AgentPlan, vectors: tuple[Vector, ...]) -> tuple[Vector, float]:
+        price = vectors[0]
+        leeway = Leeway(*vectors[1:])
+        if min(part.min() for part in leeway) < 0:
+            raise ProtocolError("sent a leeway that is negative")
+        site.calls += 1
+        near = Query(price, plan.use, 0 * price, Resources(site.space).spread(plan.scale))
+        return site.oracle.need(Planner).choose(near, leeway)
+
+
+class Rank(_IntegerTask, frozen=True):
+    """The moments of the agents' ranks, from which the server picks a threshold for `Commit`.
+
+    An agent that has not fixed its integers ranks by what its use is worth. With `again`, one that
+    has ranks by what other integers would save it.
+    """
+
+    discloses = "whether it would fix or change its integer variables, and what that is worth"
+    unit: Positive
+    again: bool = False
+    # With `again`: the present plans are the best so far, or else all go back to those that are.
+    is_best: bool = False
+    attempt: int = 0
+
+    @staticmethod
+    def layout() -> Layout:
+        return Layout(count=(), ranks=(), squares=(), fractional=())
+
+    def perform(
+        self, site: Site, state: AgentPlan | None, *vectors: Vector
+    ) -> tuple[AgentPlan, Vector]:
+        plan = _held(state)
+        planner = site.oracle.need(Planner)
+        if self.again and self.is_best:
+            plan = replace(plan, has_moved=False, best=None)
+            plan = replace(plan, best=plan)
+        elif self.again:
+            plan = replace(_held(plan.best), has_moved=plan.has_moved, best=plan.best)
+        worth = 0.0
+        if planner.has_integers and plan.integers is None:
+            worth = self.unit * _NO_GAIN + float(np.abs(plan.use) @ vectors[3])
+        elif planner.has_integers and self.again and not plan.has_moved:
+            integers, least = self._choice(site, plan, vectors)
+            gain = plan.cost + float(vectors[0] @ plan.use) - least
+            is_new = bool((integers != plan.integers).any())
+            worth = gain if is_new and gain > _NO_GAIN * self.unit else 0.0
+        rank = worth / self.unit * (1 + _JITTER * self._secret_draw(site, planner))
+        return replace(plan, rank=rank), self.layout().pack(
+            count=rank > 0,
+            ranks=rank,
+            squares=rank**2,
+            fractional=not planner.is_whole(plan.variables),
+        )
+
+    def _secret_draw(self, site: Site, planner: Planner) -> float:
+        """From its model, so that a replay draws the same and the server cannot."""
+        digest = hashlib.sha256(b"".join(part.tobytes() for part in planner.numbers)).digest()
+        return np.random.default_rng([site.index, self.attempt, *digest]).random()
+
+
+class Commit(_IntegerTask, frozen=True):
+    """An agent whose rank is above the threshold fixes its integers anew. Reply 1 if so."""
+
+    discloses = "whether it has fixed its integer variables"
+    threshold: NonNegative
+
+    def perform(
+        self, site: Site, state: AgentPlan | None, *vectors: Vector
+    ) -> tuple[AgentPlan, Vector]:
+        plan = _held(state)
+        if plan.rank <= self.threshold:
+            return plan, np.zeros(1)
+        integers, _ = self._choice(site, plan, vectors)
+        return replace(plan, integers=integers, rank=0.0, has_moved=True), np.ones(1)
