@@ -1,17 +1,16 @@
 """The commands and their flags."""
 
 import argparse
-import contextlib
-import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NoReturn
 
+from fedsp.cli.standing_arguments import add_standing, amount
 from fedsp.core.errors import InputError
 from fedsp.version import __version__
 
 _EXIT_CODES = (
-    "exit codes: 0 converged or trained, 1 failed or diverged, 2 bad input or usage, 3 stopped"
+    "exit codes: 0 converged, feasible or trained, 1 failed or diverged, 2 bad input or usage, 3 stopped"
     " short"
 )
 
@@ -25,13 +24,6 @@ def _positive(text: str) -> int:
     if not text.isdecimal() or not int(text):
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
     return int(text)
-
-
-def _amount(text: str) -> float:
-    with contextlib.suppress(ValueError):
-        if 0 <= float(text) < math.inf:
-            return float(text)
-    raise argparse.ArgumentTypeError(f"{text!r} is not a number of 0 or more")
 
 
 _DEFAULTS = {"wait": 300, "max_delta": 1e-4}
@@ -124,9 +116,9 @@ _SWEEP_FLAGS: dict[str, dict[str, Any]] = {
         "help": "cut one table by shuffled, sorted[:COLUMN] or dirichlet:ALPHA[:COLUMN]",
     },
     "--solution": {"metavar": "PATH", "help": "a .npz file or a run, to report the distance to"},
-    "--latency": {"type": _amount, "metavar": "SECONDS", "help": "of a round; by default 0.05"},
-    "--bandwidth": {"type": _amount, "metavar": "BITS", "help": "a second; by default 50e6"},
-    "--call-seconds": {"type": _amount, "metavar": "SECONDS", "help": "by default 1e-4"},
+    "--latency": {"type": amount, "metavar": "SECONDS", "help": "of a round; by default 0.05"},
+    "--bandwidth": {"type": amount, "metavar": "BITS", "help": "a second; by default 50e6"},
+    "--call-seconds": {"type": amount, "metavar": "SECONDS", "help": "by default 1e-4"},
     "--dask": {"metavar": "ADDRESS", "help": "run on the Dask cluster with this scheduler"},
 }
 _MANY_FILES: dict[str, Any] = {"action": "extend", "nargs": "+", "default": [], "metavar": "FILE"}
@@ -339,13 +331,13 @@ def parser() -> argparse.ArgumentParser:
     )
     client.add_argument(
         "--max-epsilon",
-        type=_amount,
+        type=amount,
         metavar="E",
         help="refuse a job without privacy, or past this total over all runs",
     )
     client.add_argument(
         "--max-delta",
-        type=_amount,
+        type=amount,
         default=_DEFAULTS["max_delta"],
         metavar="D",
         help="the same for delta, with --max-epsilon; by default 1e-4",
@@ -373,51 +365,10 @@ def parser() -> argparse.ArgumentParser:
         "--insecure",
     )
     status.add_argument("--json", **_FLAGS["--json"])
-    _add_standing(command)
+    add_standing(command)
     for name in ("check", "run", "compare", "server", "client", "submit"):
         commands.choices[name].add_argument("--plugin", **_FLAGS["--plugin"])
     return root
-
-
-def _add_standing(command: Callable[..., argparse.ArgumentParser]) -> None:
-    """The commands of a standing federation's analysts and stewards."""
-    dialling = "--server", "--kit"
-    ids: dict[str, Any] = {"metavar": "ID", "help": "a job's id, or its beginning"}
-    summary = "send a job to a standing federation, and wait for its result"
-    submit = command("analyst.submit", summary, "job", *dialling, "--set", "--wait")
-    fetch = command(
-        "analyst.fetch", "wait for a submitted job, and get its files", *dialling, "--wait"
-    )
-    for sub in (submit, fetch):
-        sub.add_argument("--out", metavar="DIR", type=Path, help="where the results go")
-    submit.add_argument("--detach", action="store_true", help="print the job's id, and do not wait")
-    submit.add_argument(
-        "--fresh", action="store_true", help="do not carry on with an earlier submission"
-    )
-    fetch.add_argument("id", **ids)
-    jobs = command(
-        "analyst.jobs", "list your jobs, or give some with their history", *dialling, "--json"
-    )
-    jobs.add_argument("ids", nargs="*", **ids)
-    command("analyst.cancel", "end submitted jobs", *dialling).add_argument("ids", nargs="+", **ids)
-    remove = command("analyst.remove", "delete jobs that have ended from the server", *dialling)
-    remove.add_argument("ids", nargs="*", **ids)
-    remove.add_argument("--older-than", type=_amount, metavar="DAYS", help="in place of ids")
-    command("analyst.datasets", "list the data sets that the sites offer", *dialling, "--json")
-
-    requests = command(
-        "steward.requests", "show the jobs that await this site", "--config", "--json"
-    )
-    requests.add_argument(
-        "--all", action="store_true", help="all that it ever had, and its budgets"
-    )
-    command("steward.approve", "let jobs run at this site", "--config").add_argument(
-        "ids", nargs="+", **ids
-    )
-    for name, summary in (("decline", "refuse jobs"), ("withdraw", "stop jobs that were approved")):
-        refusing = command(f"steward.{name}", f"{summary} at this site", "--config")
-        refusing.add_argument("ids", nargs="+", **ids)
-        refusing.add_argument("--reason", metavar="TEXT", help="for the analyst")
 
 
 def refuse_flags(arguments: argparse.Namespace, names: Iterable[str], reason: str) -> None:

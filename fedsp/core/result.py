@@ -37,6 +37,9 @@ class Result:
 
     status: str
     message: str
+    job_id: str | None = None  # at a standing federation
+    submitted: str | None = None  # there, in ISO 8601 like `finished`
+    finished: str | None = None
     method: str = ""
     parameters: dict[str, Any] = field(default_factory=dict)
     rounds: int = 0

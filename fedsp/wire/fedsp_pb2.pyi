@@ -339,7 +339,7 @@ class Notice(_message.Message):
     def __init__(self, message: _Optional[str] = ...) -> None: ...
 
 class Task(_message.Message):
-    __slots__ = ("position", "mask", "rounding", "evaluate", "summarise", "measure_constants", "skip_steps", "local_steps", "play", "own_start", "respond", "collect", "mirror_steps", "sliding_steps", "relay", "barycenter_steps", "transport_steps", "offer_bound", "transport_cost", "linearise", "measure_stiffness", "dependence", "quadratics", "confine", "sum_figures", "count_ranks", "first_weights", "minibatch", "score_network", "private_gram", "private_gradient", "private_minibatch", "private_weighted_gradient", "dual_steps", "profile_loss", "information", "describe_cohort", "sum_gains", "suggest_scales", "propose", "regret", "rank", "commit", "scaled_sum", "plugin_task", "correction", "bregman_step", "corrected_steps")
+    __slots__ = ("position", "mask", "rounding", "evaluate", "summarise", "measure_constants", "skip_steps", "local_steps", "play", "own_start", "respond", "collect", "mirror_steps", "sliding_steps", "relay", "barycenter_steps", "transport_steps", "offer_bound", "transport_cost", "linearise", "measure_stiffness", "dependence", "quadratics", "confine", "sum_figures", "count_ranks", "first_weights", "minibatch", "score_network", "private_gram", "private_gradient", "private_minibatch", "private_weighted_gradient", "dual_steps", "profile_loss", "information", "describe_cohort", "sum_gains", "describe_columns", "suggest_scales", "propose", "regret", "rank", "commit", "scaled_sum", "plugin_task", "correction", "bregman_step", "corrected_steps")
     POSITION_FIELD_NUMBER: _ClassVar[int]
     MASK_FIELD_NUMBER: _ClassVar[int]
     ROUNDING_FIELD_NUMBER: _ClassVar[int]
@@ -378,6 +378,7 @@ class Task(_message.Message):
     INFORMATION_FIELD_NUMBER: _ClassVar[int]
     DESCRIBE_COHORT_FIELD_NUMBER: _ClassVar[int]
     SUM_GAINS_FIELD_NUMBER: _ClassVar[int]
+    DESCRIBE_COLUMNS_FIELD_NUMBER: _ClassVar[int]
     SUGGEST_SCALES_FIELD_NUMBER: _ClassVar[int]
     PROPOSE_FIELD_NUMBER: _ClassVar[int]
     REGRET_FIELD_NUMBER: _ClassVar[int]
@@ -426,6 +427,7 @@ class Task(_message.Message):
     information: Information
     describe_cohort: DescribeCohort
     sum_gains: SumGains
+    describe_columns: DescribeColumns
     suggest_scales: SuggestScales
     propose: Propose
     regret: Regret
@@ -436,7 +438,7 @@ class Task(_message.Message):
     correction: Correction
     bregman_step: BregmanStep
     corrected_steps: CorrectedSteps
-    def __init__(self, position: _Optional[int] = ..., mask: _Optional[_Union[Mask, _Mapping]] = ..., rounding: _Optional[_Union[Rounding, _Mapping]] = ..., evaluate: _Optional[_Union[Evaluate, _Mapping]] = ..., summarise: _Optional[_Union[Summarise, _Mapping]] = ..., measure_constants: _Optional[_Union[MeasureConstants, _Mapping]] = ..., skip_steps: _Optional[_Union[SkipSteps, _Mapping]] = ..., local_steps: _Optional[_Union[LocalSteps, _Mapping]] = ..., play: _Optional[_Union[Play, _Mapping]] = ..., own_start: _Optional[_Union[OwnStart, _Mapping]] = ..., respond: _Optional[_Union[Respond, _Mapping]] = ..., collect: _Optional[_Union[Collect, _Mapping]] = ..., mirror_steps: _Optional[_Union[MirrorSteps, _Mapping]] = ..., sliding_steps: _Optional[_Union[SlidingSteps, _Mapping]] = ..., relay: _Optional[_Union[Relay, _Mapping]] = ..., barycenter_steps: _Optional[_Union[BarycenterSteps, _Mapping]] = ..., transport_steps: _Optional[_Union[TransportSteps, _Mapping]] = ..., offer_bound: _Optional[_Union[OfferBound, _Mapping]] = ..., transport_cost: _Optional[_Union[TransportCost, _Mapping]] = ..., linearise: _Optional[_Union[Linearise, _Mapping]] = ..., measure_stiffness: _Optional[_Union[MeasureStiffness, _Mapping]] = ..., dependence: _Optional[_Union[Dependence, _Mapping]] = ..., quadratics: _Optional[_Union[Quadratics, _Mapping]] = ..., confine: _Optional[_Union[Confine, _Mapping]] = ..., sum_figures: _Optional[_Union[SumFigures, _Mapping]] = ..., count_ranks: _Optional[_Union[CountRanks, _Mapping]] = ..., first_weights: _Optional[_Union[FirstWeights, _Mapping]] = ..., minibatch: _Optional[_Union[Minibatch, _Mapping]] = ..., score_network: _Optional[_Union[ScoreNetwork, _Mapping]] = ..., private_gram: _Optional[_Union[PrivateGram, _Mapping]] = ..., private_gradient: _Optional[_Union[PrivateGradient, _Mapping]] = ..., private_minibatch: _Optional[_Union[PrivateMinibatch, _Mapping]] = ..., private_weighted_gradient: _Optional[_Union[PrivateWeightedGradient, _Mapping]] = ..., dual_steps: _Optional[_Union[DualSteps, _Mapping]] = ..., profile_loss: _Optional[_Union[ProfileLoss, _Mapping]] = ..., information: _Optional[_Union[Information, _Mapping]] = ..., describe_cohort: _Optional[_Union[DescribeCohort, _Mapping]] = ..., sum_gains: _Optional[_Union[SumGains, _Mapping]] = ..., suggest_scales: _Optional[_Union[SuggestScales, _Mapping]] = ..., propose: _Optional[_Union[Propose, _Mapping]] = ..., regret: _Optional[_Union[Regret, _Mapping]] = ..., rank: _Optional[_Union[Rank, _Mapping]] = ..., commit: _Optional[_Union[Commit, _Mapping]] = ..., scaled_sum: _Optional[_Union[ScaledSum, _Mapping]] = ..., plugin_task: _Optional[_Union[PluginTask, _Mapping]] = ..., correction: _Optional[_Union[Correction, _Mapping]] = ..., bregman_step: _Optional[_Union[BregmanStep, _Mapping]] = ..., corrected_steps: _Optional[_Union[CorrectedSteps, _Mapping]] = ...) -> None: ...
+    def __init__(self, position: _Optional[int] = ..., mask: _Optional[_Union[Mask, _Mapping]] = ..., rounding: _Optional[_Union[Rounding, _Mapping]] = ..., evaluate: _Optional[_Union[Evaluate, _Mapping]] = ..., summarise: _Optional[_Union[Summarise, _Mapping]] = ..., measure_constants: _Optional[_Union[MeasureConstants, _Mapping]] = ..., skip_steps: _Optional[_Union[SkipSteps, _Mapping]] = ..., local_steps: _Optional[_Union[LocalSteps, _Mapping]] = ..., play: _Optional[_Union[Play, _Mapping]] = ..., own_start: _Optional[_Union[OwnStart, _Mapping]] = ..., respond: _Optional[_Union[Respond, _Mapping]] = ..., collect: _Optional[_Union[Collect, _Mapping]] = ..., mirror_steps: _Optional[_Union[MirrorSteps, _Mapping]] = ..., sliding_steps: _Optional[_Union[SlidingSteps, _Mapping]] = ..., relay: _Optional[_Union[Relay, _Mapping]] = ..., barycenter_steps: _Optional[_Union[BarycenterSteps, _Mapping]] = ..., transport_steps: _Optional[_Union[TransportSteps, _Mapping]] = ..., offer_bound: _Optional[_Union[OfferBound, _Mapping]] = ..., transport_cost: _Optional[_Union[TransportCost, _Mapping]] = ..., linearise: _Optional[_Union[Linearise, _Mapping]] = ..., measure_stiffness: _Optional[_Union[MeasureStiffness, _Mapping]] = ..., dependence: _Optional[_Union[Dependence, _Mapping]] = ..., quadratics: _Optional[_Union[Quadratics, _Mapping]] = ..., confine: _Optional[_Union[Confine, _Mapping]] = ..., sum_figures: _Optional[_Union[SumFigures, _Mapping]] = ..., count_ranks: _Optional[_Union[CountRanks, _Mapping]] = ..., first_weights: _Optional[_Union[FirstWeights, _Mapping]] = ..., minibatch: _Optional[_Union[Minibatch, _Mapping]] = ..., score_network: _Optional[_Union[ScoreNetwork, _Mapping]] = ..., private_gram: _Optional[_Union[PrivateGram, _Mapping]] = ..., private_gradient: _Optional[_Union[PrivateGradient, _Mapping]] = ..., private_minibatch: _Optional[_Union[PrivateMinibatch, _Mapping]] = ..., private_weighted_gradient: _Optional[_Union[PrivateWeightedGradient, _Mapping]] = ..., dual_steps: _Optional[_Union[DualSteps, _Mapping]] = ..., profile_loss: _Optional[_Union[ProfileLoss, _Mapping]] = ..., information: _Optional[_Union[Information, _Mapping]] = ..., describe_cohort: _Optional[_Union[DescribeCohort, _Mapping]] = ..., sum_gains: _Optional[_Union[SumGains, _Mapping]] = ..., describe_columns: _Optional[_Union[DescribeColumns, _Mapping]] = ..., suggest_scales: _Optional[_Union[SuggestScales, _Mapping]] = ..., propose: _Optional[_Union[Propose, _Mapping]] = ..., regret: _Optional[_Union[Regret, _Mapping]] = ..., rank: _Optional[_Union[Rank, _Mapping]] = ..., commit: _Optional[_Union[Commit, _Mapping]] = ..., scaled_sum: _Optional[_Union[ScaledSum, _Mapping]] = ..., plugin_task: _Optional[_Union[PluginTask, _Mapping]] = ..., correction: _Optional[_Union[Correction, _Mapping]] = ..., bregman_step: _Optional[_Union[BregmanStep, _Mapping]] = ..., corrected_steps: _Optional[_Union[CorrectedSteps, _Mapping]] = ...) -> None: ...
 
 class Reply(_message.Message):
     __slots__ = ("calls", "part_of_call", "peer_messages", "peer_bytes", "queries")
@@ -597,6 +599,12 @@ class DescribeCohort(_message.Message):
 class SumGains(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
+
+class DescribeColumns(_message.Message):
+    __slots__ = ("stage",)
+    STAGE_FIELD_NUMBER: _ClassVar[int]
+    stage: str
+    def __init__(self, stage: _Optional[str] = ...) -> None: ...
 
 class FirstWeights(_message.Message):
     __slots__ = ("exact",)

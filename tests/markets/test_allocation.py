@@ -184,7 +184,7 @@ FAULTS = {
     "model is unbounded: its use of 'p'": agent(-cp.sum(X), p=X),
     "not convex .* the objective": agent(-cp.norm(X), p=X),
     "not convex .* constraint 2": agent(0, [X <= 3, cp.norm(X) >= 1], p=X),
-    "integer or boolean": agent(0, [WHOLE >= 0], p=WHOLE),
+    "no whole plan meets": agent(0, [WHOLE >= 0.2, WHOLE <= 0.8], p=WHOLE),
     "not real and affine": agent(0, p=cp.square(X)),
     "has 1 entries; the resource has 2": agent(0, p=X[0]),
     "'pp', which is no resource.* did you mean 'p'": agent(0, pp=X),
