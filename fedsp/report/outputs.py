@@ -1,19 +1,21 @@
 """A run's files: writing them, and making room for them."""
 
 import json
+import os
+import re
 import tempfile
 import zipfile
 from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, Literal
 
 import numpy as np
 
 from fedsp.core.errors import InputError
 from fedsp.core.result import Result, summary
 from fedsp.core.vectors import Vector
-from fedsp.job.spec import Terms
+from fedsp.job.spec import Job, Terms
 from fedsp.problems.base import ReportInput
 from fedsp.storage.files import Content, move_aside, write_together
 from fedsp.tables.schema import Schema
@@ -22,7 +24,34 @@ _ANSWER_FILES = ("solution.npz", "solution.csv", "solution.png", "model.json")
 RESULT_FILES = ("result.json", "report.html", *_ANSWER_FILES)
 _HISTORY_START = b"round,residual,"
 FETCHED_FILES = (*RESULT_FILES, "history.csv")
-RUN_FILES = (*RESULT_FILES, "history.csv", "tensorboard", "sites", "checkpoints")
+Scope = Literal["result", "fetched", "all"]
+_NAMES: dict[Scope, tuple[str, ...]] = {
+    "result": RESULT_FILES,
+    "fetched": FETCHED_FILES,
+    "all": (*FETCHED_FILES, "tensorboard", "sites", "checkpoints"),
+}
+_ATTACHMENT = re.compile(r"report-(?:figure|table)-[0-9]{1,6}[a-z0-9-]{0,60}\.(?:svg|csv|png)")
+
+
+def is_run_file(name: str, scope: Scope = "fetched") -> bool:
+    """Whether a run may leave a file of this name. No such name leads out of its folder."""
+    return name in _NAMES[scope] or bool(_ATTACHMENT.fullmatch(name))
+
+
+def run_files(folder: Path, scope: Scope = "fetched") -> list[str]:
+    """The names of what a run has left in a folder, with its report's figures and tables.
+
+    "result" is what a site gets too, "fetched" adds the history, and "all" the folders.
+    """
+    try:
+        return sorted(name for name in os.listdir(folder) if is_run_file(name, scope))
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+
+
+def stale_attachments(folder: Path, kept: Iterable[str]) -> list[str]:
+    """The figures and tables of an earlier report, apart from those that a new one has too."""
+    return sorted(set(filter(_ATTACHMENT.fullmatch, run_files(folder))).difference(kept))
 
 
 def write_outputs(
@@ -31,7 +60,9 @@ def write_outputs(
     schema: Schema | None,
     result: Result,
     reader: Mapping[str, Any] | None = None,
+    job: Job | None = None,
 ) -> None:
+    """Write a result and its report. Only the server has the `job`, and only a site a `reader`."""
     from fedsp.report.page import report_page
 
     history = out / "history.csv"
@@ -84,14 +115,15 @@ def require_writable(folder: Path, flag: str) -> None:
 
 def make_room(out: Path, inputs: Iterable[object], fresh: bool) -> None:
     """Move aside what a run would write over before its end. Its own inputs must stay put."""
-    names = RUN_FILES if fresh else FETCHED_FILES
+    scope: Scope = "all" if fresh else "fetched"
+    names = (*_NAMES[scope], *run_files(out, scope))
     for path in (Path(each).resolve() for each in inputs if isinstance(each, str)):
         if taken := [name for name in names if path.is_relative_to((out / name).resolve())]:
             raise InputError(
                 f"the run would write over its own input, in {out / taken[0]}; give another --out"
             )
     if fresh:
-        move_aside(out, RUN_FILES)
+        move_aside(out, run_files(out, "all"))
     elif (history := out / "history.csv").is_file():
         with history.open("rb") as file:
             header = file.read(len(_HISTORY_START))

@@ -17,7 +17,7 @@ from fedsp.core.errors import FedspError, InputError
 from fedsp.job.plugins import is_plugin
 from fedsp.job.spec import text_digest
 from fedsp.launch.runs import Watch
-from fedsp.report.outputs import RUN_FILES
+from fedsp.report.outputs import run_files
 from fedsp.storage.files import move_aside, write_bytes
 from fedsp.sweep.inputs import Inputs
 from fedsp.sweep.trial import Row, Trial, in_words, run_trial
@@ -137,7 +137,7 @@ def _take_over(folder: Path, key: str) -> None:
     """The run of another trial is moved aside, and one of this trial is left to resume."""
     path = folder / _KEY_FILE
     if path.is_file() and path.read_bytes() != key.encode():
-        move_aside(folder, RUN_FILES)
+        move_aside(folder, run_files(folder, "all"))
     folder.mkdir(exist_ok=True)
     write_bytes(path, key.encode())
 
