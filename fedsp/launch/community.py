@@ -15,7 +15,7 @@ from fedsp.agents import Agent
 
 def make(path: str) -> Agent:
     settings = yaml.safe_load(Path(path).read_text())
-    return transformer(**settings) if "limit" in settings else home(**settings)
+    return transformer(**settings) if "tariff" in settings else home(**settings)
 
 
 def home(
@@ -46,12 +46,12 @@ def home(
     return Agent(cp.Problem(cp.Minimize(wear), constraints), uses={"power": draw})
 
 
-def transformer(limit: float, tariff: list[float], feed_in: float) -> Agent:
+def transformer(tariff: list[float], feed_in: float) -> Agent:
     """The community's link to the grid, as an agent.
 
-    It buys from the grid and sells to it, up to its limit.
+    It buys from the grid and sells to it. The job limits its flow, which it consents to showing.
     """
     bought, sold = (cp.Variable(len(tariff), name=n, nonneg=True) for n in ("bought", "sold"))
     cost = np.array(tariff) @ bought - feed_in * cp.sum(sold)
-    problem = cp.Problem(cp.Minimize(cost), [bought <= limit, sold <= limit])
-    return Agent(problem, uses={"power": sold - bought})
+    uses = {"power": sold - bought, "flow": bought - sold}
+    return Agent(cp.Problem(cp.Minimize(cost)), uses, public=["flow"])

@@ -125,8 +125,13 @@ def _community() -> Demo:
             "car": {"energy": energy, "power": 7, "leaves": 7 + home % 2, "returns": 16 + home},
         }
     tariff = (0.24 + 0.1 * np.sin((hours - 11) * np.pi / 12)).round(3).tolist()
-    sites["transformer"] = {"limit": 8, "tariff": tariff, "feed_in": 0.06}
-    job = "problem:\n  name: allocation\n  resources:\n    power: {size: 24, equal: 0}\n"
+    sites["transformer"] = {"tariff": tariff, "feed_in": 0.06}
+    labels = ", ".join(f'"{hour:02}:00"' for hour in hours)
+    job = (
+        "problem:\n  name: allocation\n  resources:\n"
+        f"    power:\n      equal: 0\n      unit: kW\n      labels: &hours [{labels}]\n"
+        "    flow: {at_least: -8, at_most: 8, unit: kW, labels: *hours}  # through the transformer\n"
+    )
     files = {n: yaml.safe_dump(s, default_flow_style=None).encode() for n, s in sites.items()}
     return job + f"sites: [{', '.join(files)}]\n", files
 

@@ -187,6 +187,7 @@ def _power(alpha: Vector, s: Matrix) -> tuple[Vector, Matrix, Matrix]:
 _REWEIGHTINGS = 4
 _OUTLIER = 2.0  # a logarithm further from the fit counts less: rounding error, or a big M
 _NO_LIMIT = 3e8
+_RESIDUE = 1e-8  # of the median constant
 _HINT = 1e-5  # the weight of a hint, which so decides only what the program leaves open
 _RIDGE = 1e-12  # and this, what the hints leave open too
 
@@ -197,6 +198,13 @@ class Scales(NamedTuple):
     columns: Matrix
     rows: Matrix
     cost: Vector
+
+
+def without_residues(b: Vector) -> Vector:
+    """The constants, less those that are 0 but for rounding, as sin π and an empty store are."""
+    sizes = np.abs(b[b != 0])
+    usual = np.median(sizes[sizes < _NO_LIMIT**2]) if (sizes < _NO_LIMIT**2).any() else 0.0
+    return np.where(np.abs(b) < _RESIDUE * usual, 0.0, b)
 
 
 def far_bounds(b: Vector, bounds: slice, fitted: Callable[[Vector], Scales]) -> Indices:
@@ -337,10 +345,8 @@ class ConicPlanner(Planner):
             columns=alike,
             hinted=uses[self._firsts],
         )
-        telling = constants.copy()
-        telling[
-            far_bounds(constants, slice(cones.zero, cones.zero + cones.nonnegative), fitted)
-        ] = 0
+        telling = without_residues(constants)
+        telling[far_bounds(telling, slice(cones.zero, cones.zero + cones.nonnegative), fitted)] = 0
         self._scales = fitted(telling)
         self._balanced = lru_cache(1)(self._balance)
         self._cones = cones.for_clarabel()
@@ -385,7 +391,9 @@ class ConicPlanner(Planner):
             return -np.inf
         return bound_nearby(price, near, best, with_cost * best.cost) - gap
 
-    def sensitivity(self, query: Query, response: Response, smoothing: float) -> Matrix:
+    def sensitivity(
+        self, query: Query, response: Response, smoothing: float, firming: Vector | None = None
+    ) -> Matrix:
         cones, uses, entries = self.program[-3:]
         if cones.general_power:
             return super().sensitivity(query, response, smoothing)
@@ -393,6 +401,9 @@ class ConicPlanner(Planner):
         (s, z) = response.constraints
         reach = np.median(query.scale[entries] / scaled.columns[uses])
         slack = max(smoothing * reach, _LEAST_SLACK)
+        force = 1e-30
+        if firming is not None:
+            force += np.median(firming[entries] * scaled.columns[uses]) / scaled.unit
         linear = cones.zero + cones.nonnegative
         # Eliminate the curved cones' multipliers; the linear rows stay, so that none fills in.
         A = scaled.A.tocoo()
@@ -405,7 +416,7 @@ class ConicPlanner(Planner):
             parts.append((held.row, held.col, held.data))
         size = scaled.c.size
         kept = A.row < linear
-        compliance = (np.abs(s[:linear]) + slack) / np.maximum(z[:linear], 1e-30)
+        compliance = (np.abs(s[:linear]) + slack) / np.maximum(z[:linear], force)
         compliance[: cones.zero] = _REGULARISATION
         diagonal = np.concatenate([np.full(size, _REGULARISATION), -compliance])
         rows = size + A.row[kept]

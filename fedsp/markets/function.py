@@ -9,6 +9,7 @@ from fedsp.core.errors import InputError, UndefinedError
 from fedsp.core.vectors import Vector, is_finite
 from fedsp.markets.planner import Planner, Query, Response, bound_nearby, require_resource
 
+_ACCURACY = 1e-8  # of a cost and a payment together
 _DROWNING = 1e9  # prices so many times higher leave the agent's own cost no say
 
 
@@ -39,6 +40,13 @@ class FunctionPlanner(Planner):
         factor = 1.0 if with_cost else _DROWNING
         best = self.respond(Query(factor * price, near.anchor, factor * near.rho, near.scale))
         return bound_nearby(price, near, best, with_cost * best.cost)
+
+    def is_beaten(self, query: Query, response: Response, use: Vector, cost: float) -> bool:
+        """A convex cost lies above the tangent that an exact answer implies."""
+        slope = -query.price - query.rho * (response.use - query.anchor)
+        shortfall = response.cost + slope @ (use - response.use) - cost
+        size = abs(cost) + (np.abs(query.price) + query.rho * query.scale) @ query.scale
+        return bool(shortfall > _ACCURACY * size)
 
     def _ask(self, query: Query) -> tuple[dict[str, Vector], float]:
         ends = np.cumsum(self.sizes)[:-1]

@@ -19,8 +19,8 @@ from fedsp.markets.conic import SOLVED, Cones, ConicPlanner, Program, Scaled, cl
 from fedsp.markets.planner import Leeway, Planner, Query
 
 _WHOLE = 1e-5  # the furthest that a relaxed variable lies from the integer that it stands for
-_GAP = 1e-5  # of the cost, at which HiGHS and the outer approximation stop
-_NODES = 5_000  # of HiGHS's tree. A limit on time would make a replay differ.
+_GAP = 2e-4  # of what the agent's use is worth, at which HiGHS and the outer approximation stop
+_NODES = 1_000  # of HiGHS's tree. A limit on time would make a replay differ.
 _PASSES = 20  # of the outer approximation
 _FEASIBILITY = 1e-9  # HiGHS's usual 1e-6 lets through integers that Clarabel finds infeasible
 _ROUNDING = 1e-12  # of a constant, beside the terms that cancel in it
@@ -127,6 +127,7 @@ class MixedPlanner(ConicPlanner):
         stretch = sparse.diags(units)
         P = sparse.csc_array(stretch @ scaled.P @ stretch)
         P.eliminate_zeros()
+        gap = _GAP * float(np.abs(near.price * near.anchor).sum()) / scaled.unit
         integers, value, bound = _minimum(
             P,
             scaled.c * units,
@@ -134,6 +135,7 @@ class MixedPlanner(ConicPlanner):
             scaled.b,
             cones,
             self._integers,
+            gap,
         )
         constant = program.offset + float(
             near.price[program.entries] @ near.anchor[program.entries]
@@ -167,14 +169,14 @@ def _with_fines(scaled: Scaled, program: Program, leeway: Leeway) -> tuple[Scale
 
 
 def _minimum(
-    P: Any, c: Vector, A: Any, b: Vector, cones: Cones, integers: Indices
+    P: Any, c: Vector, A: Any, b: Vector, cones: Cones, integers: Indices, gap: float
 ) -> tuple[Vector | None, float, float]:
     """Minimise xᵀPx/2 + c·x with b − Ax in the cones and some of x whole. P is a triangle.
 
     Return those integers, the value and a lower bound. With no integers found, the value is
     infinite if there are none, and otherwise NaN.
     """
-    master = _Master(P, c, A, b, cones, integers)
+    master = _Master(P, c, A, b, cones, integers, gap)
     if master.is_exact:
         return master.solve()
     ties = sparse.identity(c.size, format="csr")[integers]
@@ -193,7 +195,7 @@ def _minimum(
         if values is None:
             return (None, value, bound) if best is None else (best, least, bound)
         bound = max(bound, lower)
-        if values.tobytes() in tried or least - bound <= _GAP * abs(bound):
+        if values.tobytes() in tried or least - bound <= gap:
             break
         tried.add(values.tobytes())
         found = clarabel_solution(P, c, tied, np.concatenate([values, b]), tied_cones)
@@ -210,7 +212,7 @@ class _Master:
     """
 
     def __init__(
-        self, P: Any, c: Vector, A: Any, b: Vector, cones: Cones, integers: Indices
+        self, P: Any, c: Vector, A: Any, b: Vector, cones: Cones, integers: Indices, gap: float
     ) -> None:
         import highspy
 
@@ -228,7 +230,7 @@ class _Master:
         self._highs = highs = highspy.Highs()
         highs.silent()
         for option, value in (
-            ("mip_rel_gap", _GAP),
+            ("mip_abs_gap", gap),
             ("mip_max_nodes", _NODES),
             ("mip_feasibility_tolerance", _FEASIBILITY),
         ):

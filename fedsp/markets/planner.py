@@ -73,11 +73,14 @@ class Planner(ABC):
         """By resource, the sizes that the model suggests of a use, a price and a cost; or 0."""
         return np.zeros((3, len(self.sizes)))
 
-    def sensitivity(self, query: Query, response: Response, smoothing: float) -> Matrix:
+    def sensitivity(
+        self, query: Query, response: Response, smoothing: float, firming: Vector | None = None
+    ) -> Matrix:
         """−∂use/∂price, by differences.
 
         A planner that knows its constraints may loosen those that bind by `smoothing`·`scale`,
-        so that the slope anticipates a kink that lies so near.
+        so that the slope anticipates a kink that lies so near. Likewise it may let the others hold
+        back with a force of `firming`, which is in the unit of the prices.
         """
         rows = np.zeros((query.price.size, query.price.size))
         for entry in np.flatnonzero(self.is_used):
@@ -87,6 +90,10 @@ class Planner(ABC):
             moved = self.respond(Query(price, query.anchor, query.rho, query.scale))
             rows[entry] = (response.use - moved.use) / step
         return (rows + rows.T) / 2
+
+    def is_beaten(self, query: Query, response: Response, use: Vector, cost: float) -> bool:
+        """Whether an earlier answer shows this one to be inaccurate, where fedsp cannot vouch."""
+        return False
 
     def named(self, variables: Vector) -> list[tuple[str, Vector]]:
         """The plan's named variables. A model that holds variables takes these values."""

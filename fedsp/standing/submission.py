@@ -73,7 +73,7 @@ def signed(source: JobSource, overrides: Iterable[str], kit: Kit) -> pb.Submissi
     if isinstance(source, Mapping):
         source = {key: value for key, value in source.items() if key != "start"}
     root = job_settings(source, overrides)
-    keys = {key: value for key, value in root.plain().items() if key != "start"}
+    keys = {key: value for key, value in root.plain().items() if key not in ("start", "shift")}
     if str(keys.get("server_is_site")).lower() in ("true", "yes", "on"):
         raise InputError(f"{where}: a standing server holds no data; remove server_is_site")
     if job.read:

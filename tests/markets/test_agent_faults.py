@@ -1,12 +1,16 @@
 """Models, as people write them, that once gave a wrong answer or none."""
 
+import contextlib
+
+import cvxpy as cp
 import numpy as np
 import pytest
 
 import fedsp
-
-cp = pytest.importorskip("cvxpy")
-from fedsp.agents import Agent  # noqa: E402
+from fedsp.agents import Agent
+from fedsp.markets.agent import compiled
+from support.allocations import job
+from testbed.agent_models import odd_sizes, plant
 
 
 def run(resource, *models):
@@ -38,8 +42,43 @@ def test_dear_load_shedding_that_is_never_used_does_not_stall():
 def test_a_finite_set_is_not_relaxed():
     x, y = cp.Variable(1), cp.Variable(1)
     stepped = cp.sum_squares(x - 1), [cp.FiniteSet(x, [0, 3])], x
-    with pytest.raises(fedsp.InputError, match="FiniteSet"):
-        run({"at_most": 5}, stepped, (cp.sum_squares(y), [], y))
+    result = run({"at_most": 5}, stepped, (cp.sum_squares(y), [], y))
+    assert result.objective == pytest.approx(1, rel=1e-5) and x.value == pytest.approx(0, abs=1e-7)
+
+
+@pytest.mark.parametrize("residue", [1e-16, 1e-12])
+def test_constants_that_are_zero_but_for_rounding_do_not_set_the_scales(residue):
+    def scales(zero):
+        level, flow = cp.Variable(6, nonneg=True), cp.Variable(6)
+        rules = [level == zero + cp.cumsum(flow), level <= 5, flow <= [2, 2, zero, zero, 2, 2]]
+        return compiled(Agent(cp.Problem(cp.Minimize(0), rules), {"r": flow}), {"r": 6}).typical()
+
+    np.testing.assert_allclose(scales(residue), scales(0.0))
+
+
+@pytest.mark.parametrize("digits", [0, 2])
+def test_a_function_that_rounds_its_answers_is_told_so(digits):
+    def rough(cost):
+        def answer(*query):
+            use = plant(cost, 10)(*query)[0]["power"].round(digits)
+            return {"power": use}, -cost * use.sum()
+
+        return answer
+
+    resources = {"power": {"equal": [-3.3333, -12.1234, -25.5]}}
+    with pytest.raises(fedsp.InputError, match="answers are inaccurate"):
+        fedsp.run(job(resources, 3), oracle=[rough(10), rough(20), rough(35)])
+
+
+def test_odd_sizes_are_never_wrongly_converged():
+    converged = 0
+    for seed in range(12):
+        resources, agents, least, _ = odd_sizes(seed)
+        with contextlib.suppress(fedsp.FedspError):
+            result = fedsp.run(job(resources, 3, stop={"max_rounds": 40}), oracle=agents)
+            converged += result.status == "converged"
+            assert result.status != "converged" or result.objective == pytest.approx(least, 1e-5)
+    assert converged
 
 
 def test_matrices_of_two_shapes_are_refused():

@@ -129,13 +129,14 @@ def test_check_judges_a_model_offline():
     code, output = command(*check)
     assert code == 0 and "linear program" in output and "It uses power" in output
     code, output = command(*check, "--data", "whole")
-    assert code == 2 and "integer or boolean" in output
+    assert code == 0 and "3 integer variables" in output
 
 
 def test_the_demo_has_a_report_for_the_server_and_one_for_each_home():
     assert command("demo", "community", "--in-process", "--out", "out")[0] == 0
     page, own = (Path(f, "report.html").read_text() for f in ("out", "out/sites/home-1"))
     assert "The total cost is" in page and "Your" not in page
+    assert "A bound binds at 00:00" in page and "kW" in page
     assert "you pay" in own and "No other plan" in own and "stored" in own
     plans = [np.load(path)["power"] for path in Path("out/sites").glob("*/solution.npz")]
     assert len(plans) == 6 and np.abs(sum(plans)).max() < 1e-5

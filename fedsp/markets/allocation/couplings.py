@@ -11,6 +11,7 @@ from fedsp.core.vectors import Matrix, Vector
 from fedsp.markets.allocation.resources import Resources
 from fedsp.markets.planner import Leeway, Planner, Query, Response
 
+_FIRMING = 0.3  # of the smoothing
 _FAR = 100.0  # in the sizes that a bound must cover; a limit beyond this stands for none
 _LEAST_SLACK = 1e-10  # of a use
 
@@ -42,7 +43,9 @@ class PublicCost(Planner):
         total = np.clip(self._wanted(query), self._lower, self._upper)
         return Response(-total, self._cost(total))
 
-    def sensitivity(self, query: Query, response: Response, smoothing: float) -> Matrix:
+    def sensitivity(
+        self, query: Query, response: Response, smoothing: float, firming: Vector | None = None
+    ) -> Matrix:
         curvature = 2 * self._quadratic + query.rho
         beyond = np.abs(self._wanted(query) + response.use)
         slack = max(smoothing, _LEAST_SLACK) * query.scale
@@ -102,10 +105,14 @@ class Agreeing(Planner):
         own_price = query.anchor + (response.use - query.price) / query.rho
         return replace(response, use=self._either(own_price, response.use))
 
-    def sensitivity(self, query: Query, response: Response, smoothing: float) -> Matrix:
+    def sensitivity(
+        self, query: Query, response: Response, smoothing: float, firming: Vector | None = None
+    ) -> Matrix:
         value = query.price + query.rho * (response.use - query.anchor)
         chosen = replace(response, use=self._either(value, response.use))
-        slopes = self._model.sensitivity(self._swapped(query), chosen, smoothing)
+        # Its curvature comes from the constraints that bind, so it anticipates those that do not.
+        firming = self._either(_FIRMING * smoothing * query.scale, 0.0)
+        slopes = self._model.sensitivity(self._swapped(query), chosen, 0.0, firming)
         rows = self._either(1 / query.rho, 1.0)
         columns = self._either(-1 / query.rho, 1.0)
         return np.diag(self._either(rows, 0.0)) + rows[:, None] * slopes * columns
@@ -114,6 +121,9 @@ class Agreeing(Planner):
         """At its own prices, which are the anchor."""
         inner = self._around(replace(near, price=price))
         return self._model.least(inner.price, inner, with_cost)
+
+    def is_beaten(self, query: Query, response: Response, use: Vector, cost: float) -> bool:
+        return not self._is_swapped.any() and self._model.is_beaten(query, response, use, cost)
 
     def named(self, variables: Vector) -> list[tuple[str, Vector]]:
         return self._model.named(variables)

@@ -20,6 +20,7 @@ MOST_DERIVATIVES = 1_000  # entries; the sensitivity has the square of this many
 _RUNAWAY = 1e12  # times its first size; a use that grows so far has no optimum
 _REACH = 10.0  # in sizes of a use: what a bound covers if it cannot cover all plans
 _FAINT = 1e-7  # of a price: a penalty that keeps a plan finite, and changes its cost no more
+_MOST_BLUNDERS = 30  # a solver that is good enough makes a few, in the last rounds
 _JITTER = 0.2  # of a rank, so that agents who are alike do not all move at once
 _NO_GAIN = 1e-6  # of what a use is worth
 
@@ -34,6 +35,7 @@ class AgentPlan(State, frozen=True):
     variables: Vector  # the solver's
     scale: Vector  # the size of a use, by resource
     first_scale: Vector
+    blunders: int = 0  # answers that an earlier one of its own would have beaten
     integers: Vector | None = None  # once it has fixed them
     rank: float = 0.0  # how urgently it would choose them, if at all
     has_moved: bool = False  # since the best plan was set, so that it does not try that again
@@ -163,7 +165,17 @@ class Propose(Task, frozen=True):
         )
         if state is not None:
             plan = replace(
-                plan, integers=state.integers, has_moved=state.has_moved, best=state.best
+                plan,
+                blunders=state.blunders + planner.is_beaten(query, response, state.use, state.cost),
+                integers=state.integers,
+                has_moved=state.has_moved,
+                best=state.best,
+            )
+        if plan.blunders >= _MOST_BLUNDERS:
+            raise InputError(
+                f"its function's answers are inaccurate: in {plan.blunders} rounds, its answer of"
+                " the round before would have been better. Make its solver accurate to about nine"
+                " digits, and return the cost without the terms of price and rho"
             )
         return plan, self.layout(resources).pack(**parts)
 
@@ -190,7 +202,8 @@ class Regret(Task, frozen=True):
         site.calls += 1
         planner = planner_for(site, state if self.as_fixed else None)
         found = regret(site, planner, state, vectors[0], self.unit, self.with_cost) / self.unit
-        is_known = found < 1 / _FAINT**2
+        # An inaccurate solver must not be taken to prove that the bounds cannot be met.
+        is_known = found < 1 / _FAINT**2 and (self.with_cost or not state.blunders)
         return state, self.layout().pack(regret=found if is_known else 0.0, unknown=not is_known)
 
 

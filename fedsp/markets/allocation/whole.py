@@ -36,7 +36,7 @@ _WINDOW = 0.3  # of the same, when the search for prices begins again
 _FINE = 2.0  # of the same, for straying the way that the bounds forbid
 _NUDGE = 0.05  # for straying the other way, so that no plan is unbounded
 _PATIENCE = 3  # attempts in a row that do not improve the plans
-_STUBBORN = 12  # likewise, while a bound is broken
+_STUBBORN = 6  # likewise, while a bound is broken
 _NEAR = 1e-3  # a gap, as a share of the cost, that is not worth more rounds
 _EFFORT = 170  # rounds, after which plans that meet the bounds are taken
 _GAIN = 1e-4  # of the cost: a smaller one may be the solvers' error
@@ -89,14 +89,16 @@ def step(
         bound = max(state.bound, (yield from judged.lower_bound(context)))
         gap = max(totals.cost - bound, 0.0) + judged.excess_cost
         yield judged.event(gap if math.isfinite(gap) else None, is_last=True)
-    is_best = state.is_final or judged.fined_cost < state.best_cost - _GAIN * judged.cost_size
+    is_best = state.is_final or state.best is None
+    if state.best is not None and not is_best:
+        held = (_is_broken(Assessment(judged.resources, scales, state.best)), state.best_cost)
+        is_best = (_is_broken(judged), judged.fined_cost + _GAIN * judged.cost_size) < held
     if is_best:
         state = replace(state, best=totals, best_cost=judged.fined_cost, misses=0, is_final=False)
     else:
         state = replace(state, misses=state.misses + 1)
-    assert state.best is not None
-    best = Assessment(judged.resources, scales, state.best)
-    return (yield from _improve(context, state, best, is_best)), state.best
+    best = Assessment(judged.resources, scales, state.best or totals)
+    return (yield from _improve(context, state, best, is_best)), best.totals
 
 
 def _wave(context: Context, state: Commitment, judged: Assessment) -> Exchanges[Commitment]:
@@ -118,7 +120,11 @@ def _improve(
     sums = yield from _ranks(context, task, vectors)
     is_near = state.best_cost - state.bound <= _NEAR * best.cost_size
     is_done = is_near or state.misses >= _PATIENCE or state.spent >= _EFFORT
-    if sums["count"] < 0.5 or (state.misses >= _STUBBORN if is_broken else is_done):
+    assert state.level is not None
+    is_stuck = sums["count"] < 0.5 or (state.misses >= _STUBBORN if is_broken else is_done)
+    if is_stuck and is_broken and state.cap is not None and (state.cap <= _CAP * state.level).all():
+        return replace(state, cap=_CAP**2 * state.cap, best=None)
+    if is_stuck:
         # Dearer prices may yet meet the bounds. If none do, the test of feasibility says so.
         return replace(state, is_final=True, cap=None if is_broken else state.cap)
     yield from _move(context, sums, _MOVERS / 2**state.misses, vectors)
