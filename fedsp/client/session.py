@@ -24,7 +24,7 @@ from fedsp.core.method import PeerTask
 from fedsp.core.result import Result, from_summary
 from fedsp.core.vectors import Vector
 from fedsp.job.spec import text_digest
-from fedsp.report.outputs import RESULT_FILES, with_model, write_outputs
+from fedsp.report.outputs import run_files, with_model, write_outputs
 from fedsp.storage.files import move_aside, write_bytes
 from fedsp.wire import fedsp_pb2 as pb
 from fedsp.wire.frames import MOST_NETWORK_WORDS, REVISION, VERSION, Assembler, Message, schema_from
@@ -122,7 +122,7 @@ def _claim(folder: Path, run: str) -> None:
     """Another run's answer is moved aside whole, so that it is neither lost nor mixed with this."""
     mark = folder / "run-id"
     if not (mark.is_file() and mark.read_bytes() == run.encode()):
-        move_aside(folder, (*RESULT_FILES, mark.name))
+        move_aside(folder, (*run_files(folder, "result"), mark.name))
         folder.mkdir(parents=True, exist_ok=True)
         write_bytes(mark, run.encode())
 

@@ -328,7 +328,7 @@ class Coordinator:
         if self.out is not None:
             was_masked = self.checkpointer.was_masked
             job = self.job if was_masked is None else self.job.with_masks(was_masked)
-            write_outputs(self.out, job.terms, self._schema, result)
+            write_outputs(self.out, job.terms, self._schema, result, job=job)
 
     def _tell(
         self, result: Result, extras: tuple[Vector, ...], linger: float, patience: float

@@ -16,7 +16,7 @@ from google.protobuf.message import DecodeError
 
 from fedsp.core.errors import FedspError, InputError, UnreachableError, printable
 from fedsp.core.result import Result, from_summary
-from fedsp.report.outputs import FETCHED_FILES, require_writable
+from fedsp.report.outputs import is_run_file, require_writable, run_files
 from fedsp.standing.submission import document_of
 from fedsp.storage.files import locked, move_aside, write_bytes, write_together
 from fedsp.wire import channels
@@ -83,13 +83,13 @@ class Analyst:
         """Wait for the job's end, and write its files. Raise if it has failed."""
         files: dict[str, bytearray] = {}
         for update in self._updates(job, files.clear):
-            if update.file in FETCHED_FILES:
+            if is_run_file(update.file):
                 files.setdefault(update.file, bytearray()).extend(update.piece)
             elif update.HasField("job"):
                 info = update.job
                 if "result.json" not in files:
                     show(info)
-        contents = {name: bytes(files[name]) for name in reversed(FETCHED_FILES) if name in files}
+        contents = {name: bytes(content) for name, content in files.items()}
         if "result.json" not in contents:
             raise FedspError("the server has lost this job's files; submit it again")
         contents["result.json"] = contents.pop("result.json")
@@ -176,7 +176,7 @@ def _call(channel: grpc.Channel, job: pb.Submission | str) -> Iterator[pb.JobUpd
 def _write(out: Path, contents: dict[str, bytes]) -> None:
     earlier = out / "result.json"
     if not (earlier.is_file() and earlier.read_bytes() == contents["result.json"]):
-        move_aside(out, FETCHED_FILES)
+        move_aside(out, run_files(out))
     write_together(out, contents, ())
     (out / PENDING).unlink(missing_ok=True)
 

@@ -14,7 +14,7 @@ from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
-from fedsp.core.errors import FedspError, InputError, ResourceError
+from fedsp.core.errors import FedspError, InputError, ResourceError, listed
 
 log = logging.getLogger("fedsp")
 
@@ -167,7 +167,7 @@ def move_aside(folder: Path, names: Iterable[str]) -> None:
             (folder / name).rename(aside / name)
     except OSError as error:
         raise write_error(aside, error) from error
-    log.info(f"moved the earlier {', '.join(present)} to {aside}")
+    log.info(f"moved the earlier {listed(present)} to {aside}")
 
 
 def _written(folder: Path) -> dict[str, str]:

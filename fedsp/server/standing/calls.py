@@ -18,7 +18,7 @@ from fedsp.core import limits
 from fedsp.core.errors import FedspError, InputError, quoted, suggestion
 from fedsp.core.result import Result, summary
 from fedsp.job.spec import Job
-from fedsp.report.outputs import FETCHED_FILES
+from fedsp.report.outputs import run_files
 from fedsp.server.service import Caller
 from fedsp.server.standing import worker
 from fedsp.server.standing.queue import Queue
@@ -222,7 +222,8 @@ class AnalystCalls:
                 ).encode(),
             )
             return
-        for path in (self._queue.out / job.id / name for name in FETCHED_FILES):
+        folder = self._queue.out / job.id
+        for path in (folder / name for name in run_files(folder)):
             if path.is_file():
                 with path.open("rb") as file:
                     while piece := file.read(_PIECE_BYTES):
