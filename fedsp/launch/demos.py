@@ -130,7 +130,7 @@ def _community() -> Demo:
     job = (
         "problem:\n  name: allocation\n  resources:\n"
         f"    power:\n      equal: 0\n      unit: kW\n      labels: &hours [{labels}]\n"
-        "    flow: {at_least: -8, at_most: 8, unit: kW, labels: *hours}  # through the transformer\n"
+        "    flow: {at_least: -8, at_most: 8, unit: kW, labels: *hours}  # the transformer's\n"
     )
     files = {n: yaml.safe_dump(s, default_flow_style=None).encode() for n, s in sites.items()}
     return job + f"sites: [{', '.join(files)}]\n", files

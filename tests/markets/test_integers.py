@@ -10,7 +10,6 @@ import pytest
 import fedsp
 from fedsp.core.result import EXIT_CODES
 from fedsp.problems.base import Source
-from support import total_rounds
 from support.allocations import agent, job
 from support.crashes import World
 from testbed.agent_models import commitment, heat_pumps, pooled
@@ -21,7 +20,7 @@ def solve(resources, agents, out=None, **keys):
 
 
 def require_whole_and_bounded(result, agents, least, within):
-    assert EXIT_CODES[result.status] == 0 and total_rounds(result) <= 250
+    assert EXIT_CODES[result.status] == 0 and result.rounds + result.check_rounds <= 250
     assert result.objective - result.gap <= least * (1 + 1e-7) <= result.objective * (1 + 2e-4)
     assert result.objective <= least * (1 + within)
     for each in agents:

@@ -5,6 +5,7 @@ from typing import Literal
 import numpy as np
 from msgspec.structs import replace
 
+from fedsp.core.errors import number
 from fedsp.core.method import Context, Exchanges, JobTraits, Method, Permit, Remark, Shape
 from fedsp.core.records import Positive, State, stored
 from fedsp.core.vectors import Vector
@@ -134,12 +135,13 @@ class PriceMethod(Method[AllocationState], frozen=True):
         return replace(state, scales=scales, search=search, last=last, commitment=commitment)
 
     def check(self, context: Context, state: AllocationState) -> Exchanges[None]:
+        judged = Assessment(Resources(context.space), state.scales, state.last)
         if state.commitment is None:
-            yield from Assessment(Resources(context.space), state.scales, state.last).certify(
-                context
-            )
-        elif state.commitment.left:
-            yield Remark("the plans are not yet whole: some integers are still relaxed", True)
+            yield from judged.certify(context)
+            return
+        bound = max(state.commitment.bound, (yield from judged.lower_bound(context)))
+        fault = "are not yet whole" if state.commitment.left else "may not yet meet the bounds"
+        yield Remark(f"the plans {fault}; no whole ones cost less than {number(bound)}", True)
 
 
 class ADMM(PriceMethod, frozen=True):
