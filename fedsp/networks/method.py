@@ -83,3 +83,11 @@ class Training(Method[Learning | Playing], frozen=True):
         step = self.step or state.step or None
         settings = self.settings
         return {"batch": settings.batch, "step": step, "local_steps": settings.local_steps}
+
+
+class NetworkTraining(Training, frozen=True):
+    """`auto` for the problem `network`."""
+
+    @classmethod
+    def supports(cls, job: JobTraits) -> bool:
+        return job.needs_training and super().supports(job)
