@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from fedsp.core.errors import InputError, quoted
+from fedsp.core.errors import FedspError, InputError, quoted
 
 if TYPE_CHECKING:
     from fedsp.wire.kit import Kit
@@ -27,9 +27,14 @@ class Address(NamedTuple):
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
     @property
+    def bare_host(self) -> str:
+        """The host as a certificate names it, without the final dot of a name in full."""
+        return self.host.removesuffix(".")
+
+    @property
     def is_loopback(self) -> bool:
         address = ip_of(self.host)
-        return self.host == "localhost" if address is None else address.is_loopback
+        return self.bare_host == "localhost" if address is None else address.is_loopback
 
     @property
     def is_wildcard(self) -> bool:
@@ -68,6 +73,10 @@ def dialable(text: str, flag: str) -> Address:
 
 
 # The choice between a kit and --insecure. Only a kit loads the cryptography.
+
+
+class RefusedError(FedspError):
+    """Two parties do not accept each other, and will not until one of them is mended."""
 
 
 def credentials(kit: str | Path | None, insecure: bool, role: str | None) -> "Kit | None":
