@@ -67,7 +67,7 @@ class Federation(contextlib.ExitStack):
         codes, out = [party.wait(_PATIENCE) for party in self.parties], self.folder / "out"
         with (out / "history.csv").open() as file:
             history = [row | {"seconds": ""} for row in csv.DictReader(file)]
-        result = json.loads((out / "result.json").read_text()) | {"seconds": 0}
+        result = json.loads((out / "result.json").read_text()) | {"seconds": 0, "timing": None}
         self.rounds = result["rounds"]
         if self.is_private:  # the noise differs between runs, and what it costs must not
             ledgers = map(Path.read_text, sorted(self.folder.glob("state-*/ledger.json")))

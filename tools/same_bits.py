@@ -34,6 +34,7 @@ def outputs(folder: Path) -> dict[str, object]:
         if path.name == "result.json":
             found |= {f"{name} {k}": v for k, v in json.loads(path.read_text()).items()}
             del found[f"{name} seconds"]
+            found.pop(f"{name} timing", None)
         elif path.name == "history.csv":
             found[name] = [row | {"seconds": ""} for row in csv.DictReader(path.open())]
         elif path.name == "solution.npz":

@@ -228,6 +228,9 @@ class Request(Struct, frozen=True, eq=False):
     reply_size: int
     sample: Mapping[int, float] | None = None  # site → coefficient; all sites by weight if None
     is_check: bool = False  # it counts among the check rounds
+    # May be shown the sum as it arrives, with the count of its first entries that are final, so
+    # that work on those overlaps the transfer. The result must not depend on whether it is.
+    on_progress: Callable[[Any, int], None] | None = None
 
 
 class Poll(Struct, frozen=True, eq=False):
@@ -477,6 +480,11 @@ class Method(Struct, Generic[S], frozen=True, kw_only=True):
         Its own, or the references from which rounded vectors differ.
         """
         return self.sites_keep_state or self.rounding_bits is not None
+
+    @property
+    def continues_earlier_releases(self) -> bool:
+        """Whether it can go on from their states. If not, it begins again at their last point."""
+        return True
 
     @property
     def rows_at_once(self) -> int:

@@ -82,6 +82,9 @@ class Result:
     oracle_calls: int = 0
     oracle_calls_by_player: dict[str, int] | None = None
     seconds: float = 0.0
+    # Of a training's mean round: the seconds of the `sites`, `wire` and `server`, and any `advice`
+    timing: dict[str, Any] | None = None
+    nondeterministic: list[str] | None = None  # PyTorch's operations whose bits may not repeat
     solution: dict[str, Vector] = field(default_factory=dict, repr=False)
     sites: dict[str, "Result"] = field(default_factory=dict, repr=False)
     _model: bytes | None = field(default=None, repr=False)  # model.json

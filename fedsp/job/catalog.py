@@ -15,7 +15,7 @@ from fedsp.markets.allocation.methods import ADMM, AllocationAuto
 from fedsp.markets.allocation.problem import Allocation
 from fedsp.markets.cournot import Cournot
 from fedsp.markets.market import Market
-from fedsp.networks.method import Training
+from fedsp.networks.method import NetworkTraining, Training
 from fedsp.networks.minmax.method import MinMaxAuto
 from fedsp.networks.minmax.problem import MinMax
 from fedsp.networks.problem import Network
@@ -81,6 +81,7 @@ class Specialist(NamedTuple):
 
 
 SPECIALISTS = [
+    Specialist("training on minibatches", "data", {"auto": NetworkTraining}),
     Specialist("training on minibatches", "data", {"auto": Training}),
     Specialist("`auto` on modules", "data", {"auto": MinMaxAuto}),
     Specialist("regression", "data", {"auto": LikelihoodNewton}),
@@ -107,7 +108,7 @@ def choose(job: JobTraits) -> type[Method[Any]]:
     if name in suited:
         return METHODS[job.shape][name]
     homes = [SHAPES[shape].words for shape, methods in METHODS.items() if name in methods]
-    homes += [what for what, _, methods in SPECIALISTS if name in methods]
+    homes += {what: None for what, _, methods in SPECIALISTS if name in methods}
     if not homes:
         remedy = f"unless its plug-in is loaded with --plugin; {suggestion(name, suited)}"
         raise ValueError(f"{quoted(name)} is unknown {remedy}")

@@ -132,6 +132,9 @@ class Terms(Struct, frozen=True, kw_only=True):
         mine, theirs = (
             _flat(_without_reader_keys(terms.whole().describe())) for terms in (self, other)
         )
+        if self.privacy is None:  # so that a run can go on after a device ran out of memory
+            mine.pop("method.micro_batch", None)
+            theirs.pop("method.micro_batch", None)
         for key in mine | theirs:
             if mine.get(key) != theirs.get(key):
                 if key.endswith("_digest"):
@@ -226,7 +229,7 @@ _OMITTED_AT_DEFAULT = {
     "EGS": ("inner",),
     "TPAPP": ("inner",),
     "Training": ("batch", "step", "local_steps", "micro_batch", "weight_decay", "clip"),
-    "MinMaxAuto": ("batch", "step", "local_steps"),
+    "MinMaxAuto": ("batch", "step", "local_steps", "micro_batch"),
     "WorstSite": ("fairness", "group"),
     "Game": ("shared",),
     "DataOptions": (

@@ -44,6 +44,7 @@ class Source(Struct, frozen=True, eq=False):
     test: "Source | None" = None  # of its held-out rows
     choose_rows: Callable[[Any], Indices] | None = None  # of a shared table, in place of a run
     reader: dict[str, Any] = {}  # the site's keys under the job's `read`
+    processes: int = 1  # of the run's sites, among which this machine's cores are shared
 
     def read(self, reader: Callable[[Any], T]) -> T:
         """Sites that share a file and a process read it once."""

@@ -72,6 +72,8 @@ class Coordinator:
         if self.job.terms.measure != "residual" and math.isfinite(progress.residual):
             detail = f"{self.job.terms.measure} {progress.residual:.2e}"
         residual = min(progress.residual, progress.estimate)  # players may go unmeasured for long
+        if not (self.job.stop.tolerance or self.job.terms.method.measures_itself):
+            residual = progress.estimate  # with no checks, only the start has been measured
         waits = self.hub.awaited_seconds()
         return pb.StatusReply(
             phase=self.phase,
@@ -216,6 +218,8 @@ class Coordinator:
         known = checkpointer.identity
         reread = sorted(self.hub.reread)
         is_alike = not reread and checkpointer.was_masked in (None, job.terms.secure_aggregation)
+        if known is not None and known.is_from_earlier_release:
+            is_alike &= job.terms.method.continues_earlier_releases
         if known is not None and known.present == job.terms.present and is_alike:
             return known
         identity = assembly.identify(job, checkpointer.run, profiles, self.exchange)

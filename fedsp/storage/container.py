@@ -40,10 +40,11 @@ def write(file: BinaryIO, value: Any) -> None:
         if isinstance(item, State):
             fields = {name: plain(getattr(item, name)) for name in item.__struct_fields__}
             return {"state": _stored_name(type(item)), "fields": fields}
-        if isinstance(item, np.ndarray):
+        if hasattr(item, "__array__") and not isinstance(item, np.generic):
             if id(item) not in numbered:
                 numbered[id(item)] = len(arrays)
-                arrays.append(np.ascontiguousarray(item, _KINDS[_kind(item)]))
+                array = np.asarray(item)  # which fetches one that lives on a GPU
+                arrays.append(np.ascontiguousarray(array, _KINDS[_kind(array)]))
             return {"array": numbered[id(item)]}
         if isinstance(item, tuple):
             return [plain(part) for part in item]

@@ -74,6 +74,7 @@ class Profile(Struct, frozen=True, eq=False, kw_only=True):
     sets: tuple[str, ...] = ()  # each player's, as JSON
     has_own_losses: bool = False  # each player lowers a loss of its own
     trains: bool = False  # it has rows, and the job's method takes minibatches of them
+    threads: tuple[int, ...] = ()  # one number: those that it would give PyTorch
 
     @property
     def words(self) -> frozenset[str]:
@@ -117,6 +118,7 @@ class Schema(State, frozen=True):
     sets: tuple[str, ...] = ()
     has_own_losses: bool = False
     trains: bool = False
+    threads: tuple[int, ...] = ()  # PyTorch's at each site, on which the bits of a run depend
 
     @property
     def positive_class(self) -> str | None:

@@ -56,7 +56,8 @@ def rows_of(path):
 def outcome(out="out"):
     """All that a run leaves, apart from times."""
     history = [row | {"seconds": ""} for row in rows_of(Path(out, "history.csv"))]
-    return Path(out, "solution.npz").read_bytes(), summary(out) | {"seconds": 0}, history
+    timeless = summary(out) | {"seconds": 0, "timing": None}
+    return Path(out, "solution.npz").read_bytes(), timeless, history
 
 
 def files_in(folder):
