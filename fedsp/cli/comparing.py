@@ -7,6 +7,7 @@ from typing import Any
 from fedsp.cli.running import default_out, watching
 from fedsp.core.errors import InputError, quoted, suggestion
 from fedsp.core.settings import parse_yaml
+from fedsp.sweep.findings import verdicts
 from fedsp.sweep.runner import dask_executor
 from fedsp.sweep.sweep import Sweep
 from fedsp.sweep.trial import TimeModel, best_groups, text_table
@@ -33,7 +34,8 @@ def compare(arguments: Namespace) -> int:
     print(text_table(rows, sweep.by))
     if len(sweep.seeds) > 1:
         print(f"figures are medians of {len(sweep.seeds)} seeds, with their range in brackets")
-    print(f"the table and the plot are {out / 'compare.csv'} and {out / 'compare.png'}")
+    print(*verdicts(rows), sep="\n")
+    print(f"the table is {out / 'compare.csv'}; open {out / 'report.html'}")
     return int(any(group.status == "failed" for group in best_groups(rows, sweep.by).values()))
 
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from fedsp.core.result import read_result
 from fedsp.problems.findings import Findings, Lines, Section, TextTable, block_sections
-from fedsp.report.page import report_page
+from fedsp.report.outputs import stale_attachments
+from fedsp.report.run_page import report_files
 from fedsp.storage.files import write_together
 from fedsp.sweep.sweep import Sweep
 
@@ -44,5 +45,5 @@ def set_beside_rivals(arguments: Namespace, rivals: Sequence[str]) -> None:
     ]
     lead = f"Four sites reached the saddle point of their pooled rows in {result.rounds:,} rounds."
     findings = Findings("A min-max problem across sites", [lead], sections)
-    page = report_page(sweep.job.terms, result, out / "history.csv", findings)
-    write_together(out, {"report.html": page.encode()})
+    files = report_files(sweep.job.terms, result, out / "history.csv", findings, sweep.job)
+    write_together(out, files, stale_attachments(out, files))

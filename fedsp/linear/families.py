@@ -125,8 +125,13 @@ class Family(ABC):
         ones = np.ones((rows.count, int(rows.has_intercept)))
         return (np.hstack([rows.features, ones])[:, :, None] * slopes).reshape(-1, rows.size)
 
-    def calibration(self, scores: Vector, rows: EncodedRows) -> tuple[Vector, Vector, Vector]:
-        """For each row: a score to order it by, what the model expects, and what was seen."""
+    def calibration(
+        self, scores: Vector, rows: EncodedRows, x: Vector, fitted: EncodedRows
+    ) -> tuple[Vector, Vector, Vector]:
+        """For each held-out row: a score to order it by, what is expected, and what was seen.
+
+        The model `x` gave the scores, and was fitted to the site's rows in `fitted`.
+        """
         return scores, rows.targets + self.terms(scores, rows)[1], rows.targets
 
     def pearson(self, scores: Vector, rows: EncodedRows) -> float:
@@ -218,7 +223,9 @@ class Logistic(Classifier):
     def score_of_mean(self, mean: float) -> float:
         return 2 * float(np.arctanh(np.clip(mean, -1 + 1e-9, 1 - 1e-9)))
 
-    def calibration(self, scores: Vector, rows: EncodedRows) -> tuple[Vector, Vector, Vector]:
+    def calibration(
+        self, scores: Vector, rows: EncodedRows, x: Vector, fitted: EncodedRows
+    ) -> tuple[Vector, Vector, Vector]:
         return scores, np.exp(-np.logaddexp(0, -scores)), (rows.targets + 1) / 2
 
     def tallies(self, scores: Vector, rows: EncodedRows) -> Vector:
@@ -270,7 +277,9 @@ class Softmax(Classifier):
         guesses = _classes(labels)[scores.argmax(axis=1)]
         return {"prediction": guesses} | {f"probability_{label}": each for label, each in chances}
 
-    def calibration(self, scores: Vector, rows: EncodedRows) -> tuple[Vector, Vector, Vector]:
+    def calibration(
+        self, scores: Vector, rows: EncodedRows, x: Vector, fitted: EncodedRows
+    ) -> tuple[Vector, Vector, Vector]:
         """The calibration of the class that it predicts."""
         chances = np.exp(_log_chances(scores).max(axis=1))
         return np.sinh(self.ranks(scores).max(axis=1)), chances, self.tallies(scores, rows)
@@ -304,6 +313,9 @@ def _classes(labels: Sequence[str]) -> NDArray[Any]:
 
 
 # The families for counts and for times to an event. Only `regression` takes them.
+
+
+_LARGEST_EXPONENT = 30.0  # so that masked sums can hold what a wild row expects
 
 
 class Poisson(Family):
@@ -361,9 +373,22 @@ class Cox(Family):
     def predictions(self, scores: Vector, labels: Sequence[str]) -> Predictions:
         return {"score": scores, "relative_hazard": np.exp(scores)}
 
-    def calibration(self, scores: Vector, rows: EncodedRows) -> tuple[Vector, Vector, Vector]:
-        sets = _RiskSets(scores, rows)
-        return scores, sets.accumulated(1.0), sets.is_event.astype(float)
+    def calibration(
+        self, scores: Vector, rows: EncodedRows, x: Vector, fitted: EncodedRows
+    ) -> tuple[Vector, Vector, Vector]:
+        """Events expected under the baseline hazard of the fitted rows, and events seen.
+
+        A baseline from the held-out rows would expect just what they show. That of the fitted
+        rows ends with their longest time, so follow-up is cut there.
+        """
+        assert rows.events is not None
+        own = fitted.scores(x)
+        times, hazard = _RiskSets(own, fitted).baseline()
+        expected = np.append(0.0, hazard)[np.searchsorted(times, rows.targets, "right")]
+        if own.size:
+            expected *= np.exp(np.minimum(scores - own.max(), _LARGEST_EXPONENT))
+        is_followed = rows.targets <= fitted.targets.max(initial=-np.inf)
+        return scores, expected, (rows.events > 0) * is_followed.astype(float)
 
     def concordance(self, scores: Vector, rows: EncodedRows) -> tuple[float, float]:
         """Harrell's: an event is paired with each row that outlasted it. Ties count half."""
@@ -388,6 +413,7 @@ class _RiskSets:
         self.scores = scores - scores.max(initial=-np.inf)
         self.is_event = rows.events > 0
         times, self._time = np.unique(rows.targets, return_inverse=True)
+        self._distinct = times
         self._times = times.size
         self._risks = np.exp(self.scores)
         self._when = np.sort(self._time[self.is_event])
@@ -400,6 +426,10 @@ class _RiskSets:
         at_risk = np.bincount(self._time, by_row, self._times)[::-1].cumsum()[::-1]
         tied = np.bincount(self._time, by_row * self.is_event, self._times)
         return at_risk[self._when] - self._gone * tied[self._when]
+
+    def baseline(self) -> tuple[Vector, Vector]:
+        """The distinct times, and the cumulative hazard at each of a row with the top score."""
+        return self._distinct, np.bincount(self._when, 1 / self.totals, self._times).cumsum()
 
     def means(self, features: Matrix) -> Matrix:
         """The means of the features in each set, weighted by risk."""

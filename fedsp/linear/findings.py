@@ -19,7 +19,15 @@ from fedsp.linear.held_out import evaluation
 from fedsp.linear.model import FittedModel, fitted
 from fedsp.linear.problem import Tabular
 from fedsp.problems.base import Arrays, Reporter, ReportInput, StageInput, StageOutput
-from fedsp.problems.findings import Cell, Dots, Findings, Section, TextTable, block_sections
+from fedsp.problems.findings import (
+    Cell,
+    Dots,
+    Findings,
+    Section,
+    TextTable,
+    block_sections,
+    is_finished,
+)
 from fedsp.solvers.derivatives import Metric, expand_blend, expand_each
 from fedsp.tables.options import DataOptions
 from fedsp.tables.schema import Schema
@@ -30,10 +38,11 @@ from fedsp.tables.schema import Schema
 P = TypeVar("P", bound=Tabular)
 Evaluation = dict[str, dict[str, Any]]
 
-_MODELS = {"answer": "This model", "pooled": "Pooled fit", "alone": "Each site alone"}
+MODEL_NAMES = {"answer": "Federated model", "alone": "Going alone", "pooled": "Pooled model"}
 _FIGURES = {"accuracy": "Accuracy", "rmse": "RMSE", "auc": "AUC", "loss": "Loss", "r2": "R²"}
 _COLUMNS = {"standard_error": "Standard error", "low": "95% from", "high": "to", "p_value": "p"}
 _LOPSIDED = 0.9
+_MOST_NAMED = 80  # characters of sites' names in a sentence
 _NOTICEABLE = 0.01  # a relative difference in loss
 
 KEPT_AT_SITES = (
@@ -43,10 +52,10 @@ NONE_HELD_OUT = (
     "No rows were held out, so nothing here says how well it predicts. To see that, set"
     " data.holdout or give --test."
 )
-_RIVALS = (
-    "The pooled fit weighs every row alike. “Each site alone” scores every row by a model of its"
-    " own site's rows only."
-)
+RIVALS = {
+    "Going alone": "The model that each site could fit from its own rows only.",
+    "Pooled model": "One model for all, which weighs every row alike and ignores its site.",
+}
 _ROUGH = "With few rows these figures are rough. A blank is undefined, as AUC is with one class."
 _REFERENCE = "A row with 0 and no standard error is the reference for the others of its column."
 
@@ -80,19 +89,31 @@ class TableReporter(Reporter[P]):
         fairness = worst_of.fairness if worst_of else 0.0
         part = "group" if self.problem.grouped_by else "site"
         sections = []
+        names = {}
         lead = [KEPT_AT_SITES if result.privacy else NONE_HELD_OUT]
-        if result.evaluation:
+        if result.evaluation and is_finished(result):
             lead = verdicts(result.evaluation, fairness, part)
             sections.append(held_out_section(result.evaluation, fairness))
+            if rivals := _models(result.evaluation, fairness).keys() & RIVALS.keys():
+                names = {MODEL_NAMES["answer"]: "The one model that this job fitted for all sites."}
+                names |= {name: words for name, words in RIVALS.items() if name in rivals}
         if model.features:
             sections.append(coefficient_section(model, result))
+            sections += self.adversary(run)
         else:
             sections += block_sections(result.solution, "The solution")
         losses = result.site_losses or result.group_losses
         if losses and not result.privacy:  # such losses are clipped and noisy
             lead += lopsided(losses, result.solution["q"], part, fairness)
             sections.append(training_section(losses, result.solution["q"], part, fairness))
-        return Findings(f"A model of {model.target} from {run.schema.rows:,} rows", lead, sections)
+        return Findings(
+            f"A model of {model.target} from {run.schema.rows:,} rows", lead, sections, names
+        )
+
+    def adversary(self, run: ReportInput) -> list[Section]:
+        """The blocks besides the model. The weights q have a section of their own."""
+        others = {name: a for name, a in run.result.solution.items() if name not in ("x", "q")}
+        return block_sections(others, "The other blocks")
 
     def runaway(self, schema: Schema, options: DataOptions, growth: Vector) -> str:
         names = self.problem.design(schema, options).names
@@ -115,24 +136,34 @@ def verdicts(evaluation: Evaluation, fairness: float, part: str) -> list[str]:
         names = {"accuracy": "accuracy", "auc": "AUC", "rmse": "RMSE", "r2": "R²"}
         known = [f"{names[n]} {number(overall[n], 3)}" for n in names if overall.get(n) is not None]
         figures = " and ".join(known) or "no defined figure"
-        lead.append(f"On {overall['rows']:,} held-out rows, the model has {figures}.")
+        lead.append(f"On {overall['rows']:,} held-out rows, the federated model has {figures}.")
     if "alone" not in evaluation:
         return lead
     sides: dict[str, list[str]] = {"better": [], "about the same": [], "worse": []}
     for site, own in answer["sites"].items():
         if own["rows"]:
             sides[_compared(own["loss"], evaluation["alone"]["sites"][site]["loss"])].append(site)
-    if parts := [f"{side} for {listed(sites)}" for side, sites in sides.items() if sites]:
-        lead.append(f"Beside a site's own model, and by held-out loss, it is {'; '.join(parts)}.")
+    if parts := for_whom(sides):
+        lead.append(f"Compared with going alone, by held-out loss, it is {parts}.")
     if not fairness or (worst := answer.get("worst", {}).get("loss")) is None:
         return lead
     plain = evaluation["pooled"]["worst"]["loss"]
     mean, pooled = (number(evaluation[m]["all"]["loss"], 4) for m in ("answer", "pooled"))
     losses = f"the worst {part}'s held-out loss is {number(worst, 4)}"
-    losses += f", against {number(plain, 4)} under the pooled fit"
+    losses += f", against {number(plain, 4)} under the pooled model"
     if _compared(worst, plain) == "better":
         return [*lead, f"Fairness helped: {losses}. Over all rows it is {mean}, against {pooled}."]
-    return [*lead, f"Fairness bought nothing here: {losses}. With fairness 0 you get that fit."]
+    return [*lead, f"Fairness bought nothing here: {losses}. With fairness 0 you get that one."]
+
+
+def for_whom(sides: dict[str, list[str]]) -> str:
+    """Such as "better for north, east; worse for 12 sites"."""
+
+    def named(sites: list[str]) -> str:
+        names = ", ".join(sites)
+        return f"{len(sites):,} sites" if sites[1:] and len(names) > _MOST_NAMED else names
+
+    return "; ".join(f"{side} for {named(sites)}" for side, sites in sides.items() if sites)
 
 
 def _compared(loss: float, other: float) -> str:
@@ -141,8 +172,13 @@ def _compared(loss: float, other: float) -> str:
     return "better" if loss < other else "worse"
 
 
+def _models(evaluation: Evaluation, fairness: float) -> Evaluation:
+    """The models to show, by their names. With no fairness the pooled one is the answer."""
+    return {MODEL_NAMES[m]: each for m, each in evaluation.items() if fairness or m != "pooled"}
+
+
 def held_out_section(evaluation: Evaluation, fairness: float) -> Section:
-    models = {_MODELS[m]: each for m, each in evaluation.items() if fairness or m != "pooled"}
+    models = _models(evaluation, fairness)
     answer = evaluation["answer"]
     scopes = {"All rows": [each["all"] for each in models.values()]} if answer["all"] else {}
     for kind, label in (("sites", "{}"), ("groups", "Group {}")):
@@ -154,11 +190,13 @@ def held_out_section(evaluation: Evaluation, fairness: float) -> Section:
     series = {model: [scopes[s][k][chief] for s in shown] for k, model in enumerate(models)}
     axis = f"{_FIGURES[chief]} on held-out rows; {better} is better"
     items: list[Any] = [Dots(axis, shown, series)]
+    if len(scopes) > len(shown):
+        items.append(f"The plot has the first {len(shown)} of {len(scopes):,}.")
     for name in (chief, *others):
         rows = [[s, each[0]["rows"], *(m[name] for m in each)] for s, each in scopes.items()]
         items.append(TextTable([_FIGURES[name], "Rows", *models], rows, digits=4))
     if "pooled" in evaluation:
-        items.append(f"{_RIVALS} {_ROUGH}" if fairness else _ROUGH)
+        items.append(_ROUGH)
     if not answer["sites"]:
         items.append("Masks keep each site's own figures at that site, in its copy of this report.")
     return Section("How good is it, and for whom?", items)

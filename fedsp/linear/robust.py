@@ -7,19 +7,21 @@ from typing import Annotated, Any
 import numpy as np
 from msgspec import Meta
 
-from fedsp.core.errors import InputError
+from fedsp.core.errors import InputError, number
 from fedsp.core.form import Form
 from fedsp.core.records import NonNegative, Positive
 from fedsp.core.sets import Everywhere, L1Ball, L2Ball
 from fedsp.core.site import Jacobian, JacobianDiagonal, SiteOracle
 from fedsp.core.space import Block
-from fedsp.core.vectors import Matrix, Vector
+from fedsp.core.vectors import Matrix, Vector, norm
+from fedsp.linear.design import column_names
 from fedsp.linear.families import Family, Ranking
 from fedsp.linear.findings import TableReporter
 from fedsp.linear.problem import Tabular
 from fedsp.linear.rows import EncodedRows
 from fedsp.linear.site_data import TableData
-from fedsp.problems.base import Place
+from fedsp.problems.base import Place, ReportInput
+from fedsp.problems.findings import Section, TextTable, block_sections, tidy
 from fedsp.tables.options import DataOptions
 from fedsp.tables.schema import Profile, Schema
 
@@ -37,6 +39,20 @@ class StationaryReporter(TableReporter["RobustRegression"]):
         "It is a stationary point of the pooled problem. That is no proof of a saddle point,"
         " because the problem need not be concave in y."
     )
+
+    def adversary(self, run: ReportInput) -> list[Section]:
+        schema = run.schema
+        shift = run.result.solution["y"]
+        names = column_names(schema.features, schema.width, schema.zero_based)
+        unit = "standard deviations" if run.options.standardize else "the columns' own units"
+        note = (
+            f"The adversary adds y to every row, to do the model the most harm. It is in {unit},"
+            f" and its length is {number(norm(shift), 4)}."
+        )
+        rows = list(zip(names, tidy(shift).tolist(), strict=True))
+        return [
+            Section("The adversary's shift", [note, TextTable(["Column", "y"], rows, digits=4)])
+        ]
 
 
 class RobustRegression(Tabular, frozen=True):
@@ -106,11 +122,20 @@ class RobustRegression(Tabular, frozen=True):
 # The shared y has an entry per row, so it discloses every target.
 
 
+class PerturbedReporter(TableReporter["RobustLeastSquares"]):
+    """A report that has the adversary's targets too."""
+
+    def adversary(self, run: ReportInput) -> list[Section]:
+        return block_sections(
+            {"y": run.result.solution["y"]}, "The adversary's target for each row"
+        )
+
+
 class RobustLeastSquares(Tabular, frozen=True):
     """Least squares against perturbed targets."""
 
     site_data = TableData
-    reporter_class = TableReporter
+    reporter_class = PerturbedReporter
     answers_by_row = True
 
     penalty: Annotated[float, Meta(gt=1, lt=1e300)] = 3.0

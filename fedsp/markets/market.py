@@ -37,7 +37,7 @@ from fedsp.problems.base import (
     Source,
 )
 from fedsp.problems.custom import made
-from fedsp.problems.findings import Findings, Lines, Section, TextTable, tidy
+from fedsp.problems.findings import Findings, Lines, Section, TextTable, is_finished, tidy
 from fedsp.problems.game import own_findings
 from fedsp.tables.options import DataOptions
 from fedsp.tables.schema import Profile, Schema
@@ -102,8 +102,12 @@ class FirmData(SiteData["Market"]):
         answer = told.solution
         firm = self.firm
         plan = firm.supply(self.problem.series()[0] - answer["markdown"], firm.slopes)
-        return told.changed(
-            solution=with_variables({"quantity": plan.use + 0.0, **answer}, firm.variables(plan)),
+        own = told.changed(
+            solution=with_variables({"quantity": plan.use + 0.0, **answer}, firm.variables(plan))
+        )
+        if not is_finished(told):  # at such prices the market would not buy what the firms offer
+            return own
+        return own.changed(
             profit=dot(answer["price"], plan.use) - plan.cost + 0.0,
             deviation_gain=firm.best_deviation(plan, answer["price"], answer["limit_price"]),
         )
@@ -150,7 +154,7 @@ class MarketReporter(Reporter["Market"]):
         if np.isfinite(limit).any():
             where = f"in {len(binding)} of {self.problem.periods} periods: {listed(binding, 12)}"
             lead.append(f"The limit binds {where if binding else 'in no period'}.")
-            amounts["Limit"] = limit.tolist()
+            amounts["Limit"] = [None if np.isinf(most) else most for most in limit.tolist()]
             prices[_COLUMNS["limit_price"]] = answer["limit_price"]
         else:
             del answer["limit_price"]

@@ -1,6 +1,5 @@
 """The Wasserstein barycenter: min over the simplex of the weighted mean of OT(x, histogramᵢ)."""
 
-import io
 import math
 import os
 from collections.abc import Mapping
@@ -17,7 +16,15 @@ from fedsp.core.site import SiteOracle, no_value
 from fedsp.core.space import Block
 from fedsp.core.vectors import Matrix
 from fedsp.problems.base import Place, Problem, Reporter, ReportInput, SiteData, Source, Split
-from fedsp.problems.findings import Findings, Picture, Section, block_sections
+from fedsp.problems.findings import (
+    Findings,
+    Heatmap,
+    Item,
+    Lines,
+    Section,
+    block_sections,
+    grey_png,
+)
 from fedsp.published.decentralized.barycenter import Transport
 from fedsp.tables.arrays import open_array, read_array
 from fedsp.tables.options import DataOptions
@@ -63,15 +70,28 @@ class BarycenterReporter(Reporter["Barycenter"]):
 
     def findings(self, run: ReportInput) -> Findings:
         result = run.result
+        masses = result.solution["x"].reshape(run.schema.shape)
         lead = []
         if result.objective is not None and result.gap is not None:
             lead.append(
                 f"Its mean transport cost, {number(result.objective)}, is provably within"
                 f" {result.gap:.1e} of the least possible."
             )
-        if pictures := [Picture("The barycenter", png) for png in self.files(run).values()]:
-            return Findings("The barycenter", lead, [Section("Its masses", pictures)])
-        return Findings("The barycenter", lead, block_sections(result.solution, "Its masses"))
+        items: list[Item]
+        if masses.ndim == 2:
+            items = [Heatmap("mass of a bin", masses)]
+        elif masses.ndim == 1:
+            items = [Lines("bin", "mass", range(1, masses.size + 1), {"mass": masses.tolist()})]
+        else:
+            items = [*block_sections(result.solution, "")[0].items]
+        cost = "the squared distance on the grid, scaled so that the longest move costs 1"
+        if self.problem.cost:
+            cost = "given by the job's matrix, and the gap is in its units"
+        scale = (
+            f"It has {' × '.join(map(str, masses.shape))} bins. Its masses add up to 1, as those of"
+            f" each site were scaled to. The cost of moving mass is {cost}."
+        )
+        return Findings("The barycenter", lead, [Section("Its masses", [*items, scale])])
 
 
 class Barycenter(Problem, frozen=True):
@@ -125,12 +145,7 @@ class Barycenter(Problem, frozen=True):
 
 def _picture(masses: Matrix) -> bytes:
     """A pixel per bin of a grid, or a bar per bin of a line."""
-    from PIL import Image
-
-    shades = masses / masses.max()
-    if masses.ndim == 1:
-        bars = np.linspace(1, 0, 200)[:, None] < shades
-        shades = np.repeat(bars, max(1, 600 // masses.size), axis=1)
-    file = io.BytesIO()
-    Image.fromarray(np.round(255 * shades).astype(np.uint8)).save(file, "PNG")
-    return file.getvalue()
+    if masses.ndim == 2:
+        return grey_png(masses)
+    bars = np.linspace(masses.max(), 0, 200)[:, None] < masses
+    return grey_png(np.repeat(bars, max(1, 600 // masses.size), axis=1).astype(float))

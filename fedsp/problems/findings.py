@@ -1,13 +1,25 @@
 """What a problem has to say about its answer. `report` lays it out."""
 
+import io
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 from msgspec import Struct
 
-from fedsp.core.vectors import Vector
+from fedsp.core.result import EXIT_CODES, Result
+from fedsp.core.vectors import Matrix, Vector
 
-Cell = str | int | float | None
+_MOST_DECIMALS = 8  # with more, or with more digits than that before the point, an exponent is used
+
+
+class Shown(Struct, frozen=True):
+    """A number with the text that a page shows for it. A table's file has the number."""
+
+    value: float
+    text: str
+
+
+Cell = str | int | float | Shown | None
 
 
 class TextTable(Struct, frozen=True):
@@ -39,6 +51,25 @@ class Lines(Struct, frozen=True):
     labels: Sequence[str] = ()  # of the places, if they have names
 
 
+class Curve(Struct, frozen=True):
+    """A line at places of its own, with the lower and upper edges of a band around it."""
+
+    places: Sequence[float]
+    values: Sequence[float | None]
+    band: tuple[Sequence[float], Sequence[float]] | None = None
+
+
+class Curves(Struct, frozen=True):
+    """A plot of curves. Their numbers are saved beside the report."""
+
+    across: str
+    up: str
+    series: Mapping[str, Curve]
+    is_logarithmic: bool = False
+    is_logarithmic_across: bool = False
+    guide: float | None = None  # a level to mark, such as that of no effect
+
+
 class Intervals(Struct, frozen=True):
     """A forest plot: a row per name, with an estimate and, where it is known, its interval."""
 
@@ -56,6 +87,13 @@ class Diagonal(Struct, frozen=True):
     points: Sequence[tuple[float, float]]
 
 
+class Heatmap(Struct, frozen=True, eq=False):
+    """A grid of numbers of at least 0, as shades of grey with their scale."""
+
+    axis: str
+    values: Matrix
+
+
 class Picture(Struct, frozen=True):
     """A picture for a report."""
 
@@ -63,19 +101,46 @@ class Picture(Struct, frozen=True):
     png: bytes
 
 
+class Facts(Struct, frozen=True):
+    """Named values: a few in large type, or under a title a list of them."""
+
+    values: Mapping[str, str]
+    title: str = ""
+
+
+Chart = Dots | Lines | Curves | Intervals | Diagonal | Heatmap
+Item = str | TextTable | Facts | Picture | Chart
+
+
 class Section(Struct, frozen=True):
     """A titled part of a report."""
 
     title: str
-    items: Sequence[str | TextTable | Dots | Lines | Intervals | Diagonal | Picture]
+    items: Sequence[Item]
 
 
 class Findings(Struct, frozen=True):
     """What a problem says of its answer: a title, some opening sentences, and sections."""
 
     title: str
-    lead: Sequence[str] = ()  # the answer, in plain sentences
+    lead: Sequence[str] = ()  # the answer in plain sentences, if the run has finished
     sections: Sequence[Section] = ()
+    names: Mapping[str, str] = {}  # what each name that the report uses stands for
+
+
+def is_finished(result: Result) -> bool:
+    """Whether a run has its answer. Nothing may be concluded from any other."""
+    return EXIT_CODES.get(result.status) == 0
+
+
+def grey_png(values: Matrix) -> bytes:
+    """A pixel for each number, from black for 0 to white for the largest."""
+    from PIL import Image
+
+    shades = np.round(255 * np.maximum(values, 0) / (values.max() or 1))
+    file = io.BytesIO()
+    Image.fromarray(shades.astype(np.uint8)).save(file, "PNG")
+    return file.getvalue()
 
 
 def tidy(values: Vector, size: float = 0.0) -> Vector:
@@ -88,9 +153,11 @@ def fixed(value: float, decimals: int) -> str:
 
     With more decimals where these would hide which side of 0 it lies on.
     """
+    if abs(value) >= 10**_MOST_DECIMALS or decimals > _MOST_DECIMALS:
+        return f"{value:z.2e}".replace("-", "−")
     while value and not round(value, decimals) and decimals < 4:
         decimals += 1
-    return f"{value:z.{decimals}f}".replace("-", "−")
+    return f"{value:z,.{decimals}f}".replace("-", "−")
 
 
 def block_sections(solution: Mapping[str, Vector], title: str) -> list[Section]:

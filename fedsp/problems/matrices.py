@@ -11,7 +11,16 @@ from fedsp.core.sets import Simplex
 from fedsp.core.site import Jacobian, JacobianDiagonal, SiteOracle
 from fedsp.core.space import Block
 from fedsp.core.vectors import Indices, Vector
-from fedsp.problems.base import Place, Problem, SiteData, Source, mean_of_terms
+from fedsp.problems.base import (
+    Place,
+    Problem,
+    Reporter,
+    ReportInput,
+    SiteData,
+    Source,
+    mean_of_terms,
+)
+from fedsp.problems.findings import Findings, block_sections
 from fedsp.tables.arrays import open_array, read_npz
 from fedsp.tables.schema import Profile, Schema
 
@@ -45,10 +54,24 @@ class Payoffs(SiteData["MatrixGame"]):
         return mean_of_terms(on, len(stack))
 
 
+class MatrixGameReporter(Reporter["MatrixGame"]):
+    """The report of a zero-sum game, with both players' strategies."""
+
+    def findings(self, run: ReportInput) -> Findings:
+        solution = run.result.solution
+        lead = "The player x picks a row to lower the payoff, and its adversary y a column."
+        sections = [
+            *block_sections({"x": solution["x"]}, "The chance of each row"),
+            *block_sections({"y": solution["y"]}, "The adversary's chance of each column"),
+        ]
+        return Findings("An equilibrium of the zero-sum game", [lead], sections)
+
+
 class MatrixGame(Problem, frozen=True):
     """A zero-sum game on two simplices."""
 
     site_data = Payoffs
+    reporter_class = MatrixGameReporter
     is_linear_in_a_block = True
 
     def blocks(self, schema: Schema, sites: int) -> list[Block]:

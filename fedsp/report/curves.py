@@ -1,7 +1,6 @@
 """A run's history as curves, and several methods' curves side by side."""
 
 import csv
-import io
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -9,6 +8,8 @@ from typing import Any
 
 import numpy as np
 from msgspec import Struct
+
+from fedsp.problems.findings import Curve, Curves
 
 # A run's history as curves, thinned so that a long run takes no more memory than a short one.
 
@@ -53,7 +54,7 @@ def read_curve(history: Path, most: int = 2000) -> list[Measurement]:
 # Several methods side by side, each as the median of its runs with a band for their range.
 
 
-Curve = Mapping[str, Sequence[float | None]]  # a run's measurements, by column
+Run = Mapping[str, Sequence[float | None]]  # a run's measurements, by column
 
 AXES = {
     "rounds": "rounds, checks included",
@@ -62,38 +63,33 @@ AXES = {
     "modelled_seconds": "modelled seconds",
 }
 _FLOOR = 1e-17  # of what is drawn
+_PANEL_WIDTH = 420
 
 
-def plot(curves: Mapping[str, Sequence[Curve]], measures: Mapping[str, str]) -> bytes:
-    """A row of panels for each measure, which maps a column to its name in words."""
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(15, 3.6 * len(measures)), layout="constrained")
-    panels: Any = figure.subplots(len(measures), len(AXES), sharey="row", squeeze=False)
-    for row, (measure, words) in zip(panels, measures.items(), strict=True):
-        for panel, axis in zip(row, AXES, strict=True):
-            draw(panel, curves, axis, measure)
-        row[0].set_ylabel(words)
-    panels[0, -1].legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    file = io.BytesIO()
-    figure.savefig(file, format="png", dpi=110, metadata={"Software": None})
-    return file.getvalue()
-
-
-def draw(panel: Any, curves: Mapping[str, Sequence[Curve]], axis: str, measure: str) -> None:
-    for k, (name, runs) in enumerate(curves.items()):
+def comparison(curves: Mapping[str, Sequence[Run]], axis: str, measure: str, words: str) -> Curves:
+    """Each method's `measure` against one of `AXES`."""
+    series = {}
+    for name, runs in curves.items():
         across, levels = _aligned(runs, axis, measure)
-        style = {"color": f"C{k}", "linewidth": 2.6 if name == "auto" else 1.4}
-        label = name.replace("$", r"\$")
-        dashes = "--" if k >= 10 else "-"
-        panel.loglog(across, np.median(levels, axis=0), dashes, label=label, **style)
-        if len(levels) > 1:
-            panel.fill_between(across, levels.min(0), levels.max(0), color=f"C{k}", alpha=0.2, lw=0)
-    panel.set_xlabel(AXES[axis])
-    panel.grid(alpha=0.3)
+        band = (levels.min(0).tolist(), levels.max(0).tolist()) if len(levels) > 1 else None
+        series[name] = Curve(across.tolist(), np.median(levels, axis=0).tolist(), band)
+    return Curves(AXES[axis], words, series, is_logarithmic=True, is_logarithmic_across=True)
 
 
-def _aligned(runs: Sequence[Curve], axis: str, measure: str) -> tuple[Any, Any]:
+def plot(curves: Mapping[str, Sequence[Run]], measures: Mapping[str, str]) -> bytes:
+    """A PNG with a row of panels for each measure, which maps a column to its name in words."""
+    from fedsp.report.drawing import png
+    from fedsp.report.figures import drawings
+
+    return png(
+        [
+            [drawings(comparison(curves, axis, *measure), _PANEL_WIDTH)[0] for axis in AXES]
+            for measure in measures.items()
+        ]
+    )
+
+
+def _aligned(runs: Sequence[Run], axis: str, measure: str) -> tuple[Any, Any]:
     """All runs at the same places. One that has ended keeps its last level."""
     pairs = [np.array([run[axis], run[measure]], dtype=float) for run in runs]
     pairs = [pair[:, (pair[0] > 0) & np.isfinite(pair[1])] for pair in pairs]

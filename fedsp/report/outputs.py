@@ -21,14 +21,14 @@ from fedsp.storage.files import Content, move_aside, write_together
 from fedsp.tables.schema import Schema
 
 _ANSWER_FILES = ("solution.npz", "solution.csv", "solution.png", "model.json")
-RESULT_FILES = ("result.json", "report.html", *_ANSWER_FILES)
+_RESULT_FILES = ("result.json", "report.html", *_ANSWER_FILES)
 _HISTORY_START = b"round,residual,"
-FETCHED_FILES = (*RESULT_FILES, "history.csv")
+_FETCHED_FILES = (*_RESULT_FILES, "history.csv")
 Scope = Literal["result", "fetched", "all"]
 _NAMES: dict[Scope, tuple[str, ...]] = {
-    "result": RESULT_FILES,
-    "fetched": FETCHED_FILES,
-    "all": (*FETCHED_FILES, "tensorboard", "sites", "checkpoints"),
+    "result": _RESULT_FILES,
+    "fetched": _FETCHED_FILES,
+    "all": (*_FETCHED_FILES, "tensorboard", "sites", "checkpoints"),
 }
 _ATTACHMENT = re.compile(r"report-(?:figure|table)-[0-9]{1,6}[a-z0-9-]{0,60}\.(?:svg|csv|png)")
 
@@ -63,7 +63,7 @@ def write_outputs(
     job: Job | None = None,
 ) -> None:
     """Write a result and its report. Only the server has the `job`, and only a site a `reader`."""
-    from fedsp.report.page import report_page
+    from fedsp.report.run_page import report_files
 
     history = out / "history.csv"
     has_answer = schema is not None and bool(result.solution)
@@ -74,12 +74,12 @@ def write_outputs(
         run = ReportInput(schema, terms.data, result, history, reader or {})
         files = reporter.files(run)
         findings = reporter.findings(run)
-    page = report_page(terms, result, history, findings)
-    contents: dict[str, Content] = {**files, "report.html": page.encode()}
+    contents: dict[str, Content] = {**files, **report_files(terms, result, history, findings, job)}
     if has_answer:
         contents["solution.npz"] = partial(_write_arrays, result.solution)
     contents["result.json"] = json.dumps(summary(result), indent=2).encode() + b"\n"
-    write_together(out, contents, [name for name in _ANSWER_FILES if name not in contents])
+    stale = [name for name in _ANSWER_FILES if name not in contents]
+    write_together(out, contents, [*stale, *stale_attachments(out, contents)])
 
 
 def _write_arrays(arrays: dict[str, Vector], file: BinaryIO) -> None:
@@ -105,7 +105,7 @@ def require_writable(folder: Path, flag: str) -> None:
     """Find out before the first round, not after the last."""
     try:
         tempfile.TemporaryFile(dir=folder).close()
-        for path in (folder / name for name in RESULT_FILES):
+        for path in (folder / name for name in _RESULT_FILES):
             if path.is_dir():
                 raise IsADirectoryError(0, f"{path.name} is a folder")
     except OSError as error:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from fedsp.core.errors import FedspError, InputError, listed, quoted, suggestion
 from fedsp.core.files import spreadsheet
@@ -20,9 +21,11 @@ from fedsp.job.roster import slug
 from fedsp.job.start import parse_start
 from fedsp.launch.runs import Watch
 from fedsp.launch.sources import Input
+from fedsp.problems.findings import Section
 from fedsp.report.curves import plot
-from fedsp.report.outputs import require_writable
+from fedsp.report.outputs import require_writable, stale_attachments
 from fedsp.storage.files import locked, write_together
+from fedsp.sweep.findings import findings, rankings
 from fedsp.sweep.inputs import Inputs, parse_cut
 from fedsp.sweep.runner import Runner
 from fedsp.sweep.trial import (
@@ -266,17 +269,29 @@ class Sweep:
                 log.warning(f"a run of {row['method']} failed: {row['message']}")
 
     def _write(self, rows: list[Row], out: Path) -> None:
+        from fedsp.report.page import Heading, page_files
+        from fedsp.report.run_page import settings_facts
+
         best = best_groups(rows, self.by)
         curves = {label: [row["curve"] for row in group.rows] for label, group in best.items()}
         measures = {"residual": self.job.terms.measure}
         if self.inputs.solution is not None:
             measures["distance"] = "distance to the solution"
+        found = findings(rows, self.job, self.by, self.tuning_seeds, measures)
+        settings = [
+            settings_facts("Problem", self.job.terms.describe()["problem"]),
+            settings_facts("Modelled seconds", self._times._asdict()),
+        ]
+        if cut := self.inputs.cut:
+            settings.append(settings_facts("Cut", {k: v for k, v in cut._asdict().items() if v}))
+        found = replace(found, sections=[*found.sections, Section("Settings", settings)])
         files = {
+            **page_files(found, Heading("good" if rankings(rows) else "doubtful")),
             "compare.csv": spreadsheet(run_table(rows)).encode(),
             "summary.csv": spreadsheet(summary_table(rows, self.by)).encode(),
             "compare.png": plot(curves, measures),
         }
-        write_together(out, files)
+        write_together(out, files, stale_attachments(out, files))
 
 
 def _trials(grid: Grid, points: list[Settings], seeds: Sequence[int]) -> list[Trial]:

@@ -147,6 +147,9 @@ _FIGURES = (
 )
 
 
+_SOLVED = ("converged", "feasible")
+
+
 class TimeModel(NamedTuple):
     """The seconds of a run whose traffic shares one link, and whose sites share the calls."""
 
@@ -174,7 +177,7 @@ class Group(NamedTuple):
     rows: list[Row]
 
     def score(self, cost: str) -> Score:
-        costs = [row[cost] if row["status"] == "converged" else math.inf for row in self.rows]
+        costs = [row[cost] if row["status"] in _SOLVED else math.inf for row in self.rows]
         residuals = [
             math.inf if row["residual"] is None or row["status"] == "diverged" else row["residual"]
             for row in self.rows
@@ -199,7 +202,7 @@ class Group(NamedTuple):
             "" if value is None else figure_text(value, type(self.spread(figure)[1]) is int)
             for value in self.spread(figure)
         )
-        has_range = least != largest and figure in COSTS
+        has_range = least != largest and figure in (*COSTS, "all_rounds")
         return f"{median} ({least}–{largest})" if has_range else median
 
 

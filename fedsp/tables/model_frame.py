@@ -102,20 +102,6 @@ class Evaluator:
             )
         return values
 
-    def spline(self, node: Node) -> Matrix:
-        """A row for each function of the basis."""
-        x = self.defined(node.parts[0])
-        degree = int(node.parts[1].value)
-        knots = np.array([float(knot.value) for knot in node.parts[2:]])
-        if node.kind == "rcs":  # Harrell's basis: cubic between the knots, and linear outside
-            cubes = np.maximum(x - knots[:, None], 0) ** 3 / (knots[-1] - knots[0]) ** 2
-            shares = ((knots[-1] - knots[:-2]) / (knots[-1] - knots[-2]))[:, None]
-            return np.vstack([x, cubes[:-2] - shares * cubes[-2] + (shares - 1) * cubes[-1]])
-        from scipy.interpolate import BSpline
-
-        padded = np.pad(knots, degree, "edge")
-        return BSpline(padded, np.eye(padded.size - degree - 1), degree)(x).T[1:]
-
     def _truth(self, node: Node) -> Vector:
         if node.kind not in CONDITIONS:
             raise InputError(f"{self.key}: {node} is no condition; compare it, as in {node} == 1")
@@ -143,6 +129,25 @@ class Evaluator:
             raise InputError(f"{self.table.path}: {fault}")
         wanted = [float(level_key(word)) for word in words if numbers.is_number(word)]
         return np.where(np.isfinite(values), np.isin(values, wanted), np.nan)
+
+
+def spline_knots(spline: Node) -> Vector:
+    """Its knots in order, with a B-spline's bounds at the ends."""
+    return np.array([float(knot.value) for knot in spline.parts[2:]])
+
+
+def spline_basis(spline: Node, x: Vector) -> Matrix:
+    """A row for each function of the basis, at these values of its variable."""
+    degree = int(spline.parts[1].value)
+    knots = spline_knots(spline)
+    if spline.kind == "rcs":  # Harrell's basis: cubic between the knots, and linear outside
+        cubes = np.maximum(x - knots[:, None], 0) ** 3 / (knots[-1] - knots[0]) ** 2
+        shares = ((knots[-1] - knots[:-2]) / (knots[-1] - knots[-2]))[:, None]
+        return np.vstack([x, cubes[:-2] - shares * cubes[-2] + (shares - 1) * cubes[-1]])
+    from scipy.interpolate import BSpline
+
+    padded = np.pad(knots, degree, "edge")
+    return BSpline(padded, np.eye(padded.size - degree - 1), degree)(x).T[1:]
 
 
 def _by_level(column: Column, each: list[Any]) -> Vector:
@@ -281,7 +286,11 @@ def derived(table: Table, variables: Iterable[Node]) -> list[Column]:
         if variable.kind in ("name", "C"):
             columns.append(evaluator.column(label(variable)))
         elif variable.kind in SPLINES:
-            columns += map(Column, labels(variable), evaluator.spline(variable))
+            columns += map(
+                Column,
+                labels(variable),
+                spline_basis(variable, evaluator.defined(variable.parts[0])),
+            )
         else:
             columns.append(Column(label(variable), evaluator.defined(variable)))
     return columns

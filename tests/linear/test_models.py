@@ -152,7 +152,7 @@ def test_held_out_figures_are_scikit_learns(loss):
         assert found["worst"]["accuracy"] == min(g["accuracy"] for g in found["groups"].values())
     assert summary()["evaluation"] == result.evaluation and result.evaluation_rounds > 2
     page = Path("out/report.html").read_text()
-    assert page.index("Each site alone") < page.index("Coefficients") < page.index("Convergence")
+    assert page.index("Going alone") < page.index("Coefficients") < page.index("Convergence")
 
 
 def test_regression_figures_and_a_fairness_that_buys_nothing():

@@ -205,7 +205,7 @@ def test_gains_are_paired_differences_and_a_site_hears_its_own_first():
     assert (found["b"]["gain_low"], found["b"]["gain_high"]) == pytest.approx(expected, rel=0.02)
     assert found["d"]["gain_low"] is None
     page = Path("out/sites/d/report.html").read_text()
-    assert "On your 5 held-out rows, your model is not clearly different" in page
+    assert "On your 5 held-out rows, the federated model is not clearly different" in page
     assert json.loads(Path("out/model.json").read_text()).get("site") is None
     assert "own" not in json.dumps(summary()["coefficients"])
     assert sum(point["rows"] for point in result.calibration) == sum(map(len, test))

@@ -35,7 +35,7 @@ def trials(monkeypatch):
     seen, real = [], runner.run_trial
     monkeypatch.setattr(runner, "run_trial", lambda *a: seen.append(a[1]) or real(*a))
     monkeypatch.setattr("fedsp.sweep.sweep.plot", lambda *_: b"")
-    monkeypatch.setattr("fedsp.report.page.report_page", lambda *_: "")
+    monkeypatch.setattr("fedsp.report.page.page_files", lambda *_: {})
     return seen
 
 

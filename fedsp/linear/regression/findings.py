@@ -12,38 +12,46 @@ from fedsp.core.files import spreadsheet
 from fedsp.core.method import Exchanges
 from fedsp.core.result import Result
 from fedsp.core.vectors import Vector
-from fedsp.linear.design import by_class
 from fedsp.linear.families import Metrics
-from fedsp.linear.findings import NONE_HELD_OUT, TableReporter
+from fedsp.linear.findings import MODEL_NAMES, NONE_HELD_OUT, RIVALS, TableReporter, for_whom
 from fedsp.linear.model import FittedModel, fitted
 from fedsp.linear.regression.cohort import cohort
 from fedsp.linear.regression.design import RegressionDesign, RegressionKeys
+from fedsp.linear.regression.estimate_findings import estimate_sections
 from fedsp.linear.regression.estimates import estimates
 from fedsp.linear.regression.gains import FEWEST_ROWS, gains
 from fedsp.problems.base import ReportInput, StageInput, StageOutput
-from fedsp.problems.findings import Cell, Diagonal, Findings, Intervals, Section, TextTable, fixed
+from fedsp.problems.findings import (
+    Cell,
+    Diagonal,
+    Findings,
+    Intervals,
+    Section,
+    TextTable,
+    fixed,
+    is_finished,
+)
 from fedsp.tables.options import DataOptions
 from fedsp.tables.schema import Schema
 
 # The parts of a regression's report that rest on held-out rows.
 
 
-_MODELS = {"answer": "This model", "alone": "Each site alone", "pooled": "One pooled model"}
 _FIGURES = {"loss": "Loss", "auc": "AUC", "concordance": "Concordance", "accuracy": "Accuracy"}
 _FIGURES |= {"rmse": "RMSE", "r2": "R²"}
 _PLOTTED_SITES = 40
 _METHOD = (
-    "A gain is how much lower this model's loss is than the other's, on the same held-out rows."
-    " The loss measures the error of the predictions: for classes it is the log loss, and for"
+    "A gain is how much lower the federated model's loss is than the other's, on the same held-out"
+    " rows. The loss is the error of the predictions: for classes it is the log loss, and for"
     " squared errors it is half their mean. Lines are 95% intervals, and are grey where they"
     f" include zero. A site with under {FEWEST_ROWS} held-out rows has none. Large sites gain"
     " little, as they already have most of what there is to learn. The other models are tuned as"
-    " this one is."
+    " the federated one is."
 )
 _CHANCE = "Among many sites, about one interval in twenty misses the truth by chance."
 _IF_WORSE = (
     "One draw of held-out rows can say “worse” by chance. If other seeds say it too, that site"
-    " does better to keep a model of its own."
+    " does better to go alone."
 )
 _MASKED = "Masks keep each site's own figures at that site, in its copy of this report."
 
@@ -67,13 +75,17 @@ def verdict(rival: Metrics) -> str:
 def _compared(rival: Metrics, other: str) -> str:
     if (found := percents(rival)) is None:
         return f"cannot be compared with {other}"
-    (gain, low, high) = found
+    gain, low, high = found
     side = verdict(rival)
     change = f"its loss is {_change(gain)}"
     if low is None or high is None:
         return f"is not clearly different from {other}: {change}, on too few rows to tell"
+    ends = f"{_change(high)} to {_change(low)}"
+    if side != "not clearly different":  # both are on one side, and the smaller comes first
+        near, far = sorted((low, high), key=abs)
+        ends = f"{fixed(abs(near), 1)}% to {_change(far)}"
     link = "from" if side.endswith("different") else "than"
-    return f"is {side} {link} {other}: {change} (95% interval: {_change(low)} to {_change(high)})"
+    return f"is {side} {link} {other}: {change} (95% interval: {ends})"
 
 
 def _change(gain: float) -> str:
@@ -81,29 +93,27 @@ def _change(gain: float) -> str:
 
 
 def gain_lead(result: Result) -> list[str]:
-    if not (figures := result.evaluation):
+    if not (figures := result.evaluation) or not is_finished(result):
         return []
     alone = figures["alone"]
     pooled = figures["pooled"]
     lead = []
     if own := alone["sites"].get(result.site):
-        compared = _compared(own, "the one that you could fit alone")
-        lead.append(f"On your {own['rows']:,} held-out rows, your model {compared}.")
-    overall = _compared(alone["all"], "each site going alone")
-    lead.append(f"On all sites' {alone['all']['rows']:,} held-out rows, the model {overall}.")
+        compared = _compared(own, "going alone")
+        lead.append(f"On your {own['rows']:,} held-out rows, the federated model {compared}.")
+    overall = _compared(alone["all"], "going alone")
+    lead.append(
+        f"On all sites' {alone['all']['rows']:,} held-out rows, the federated model {overall}."
+    )
     if result.site:
         return [*lead, _IF_WORSE] if own and verdict(own) == "worse" else lead
-    lead.append(f"It {_compared(pooled['all'], 'one pooled model for all')}.")
+    lead.append(f"It {_compared(pooled['all'], 'the pooled model')}.")
     sides: dict[str, list[str]] = {"better": [], "worse": [], "not clearly different": []}
     for site, each in alone["sites"].items():
         sides[verdict(each)] += [site] if each["rows"] else []
-    named = {
-        side: listed(s) if len(s) <= 6 else f"{len(s):,} sites" for side, s in sides.items() if s
-    }
-    if named:
-        verdicts = "; ".join(f"{side} for {sites}" for side, sites in named.items())
+    if verdicts := for_whom(sides):
         lead.append(f"Compared with going alone, it is {verdicts}.")
-    return [*lead, _IF_WORSE] if "worse" in named else lead
+    return [*lead, _IF_WORSE] if sides["worse"] else lead
 
 
 def gain_section(result: Result) -> Section:
@@ -112,22 +122,25 @@ def gain_section(result: Result) -> Section:
     ranked = (
         sorted(sites, key=lambda name: -sites[name]) if len(sites) > _PLOTTED_SITES else list(sites)
     )
-    scopes = [(name, {m: figures[m]["sites"][name] for m in _MODELS}) for name in ranked]
+    scopes = [(name, {m: figures[m]["sites"][name] for m in MODEL_NAMES}) for name in ranked]
     scopes.insert(
-        len(scopes) if result.site else 0, ("All sites", {m: figures[m]["all"] for m in _MODELS})
+        len(scopes) if result.site else 0,
+        ("All sites", {m: figures[m]["all"] for m in MODEL_NAMES}),
     )
     items: list[Any] = []
-    for rival, words in (("alone", "going alone"), ("pooled", "one pooled model")):
+    for rival, words in (("alone", "going alone"), ("pooled", "the pooled model")):
         gains = [(name, percents(each[rival])) for name, each in scopes[: _PLOTTED_SITES + 1]]
         if rows := [(name, *gain) for name, gain in gains if gain]:
             items.append(Intervals(f"Gain over {words}, in % of held-out loss", rows, decimals=1))
+    if len(sites) > _PLOTTED_SITES:
+        items.append(f"The plots have the {_PLOTTED_SITES} largest of the {len(sites):,} sites.")
     items.append(f"{_METHOD} {_CHANCE}" if len(sites) > 10 else _METHOD)
     for key in (key for key in _FIGURES if key in figures["answer"]["all"]):
         table = [
             [name, each["answer"]["rows"], *(m[key] for m in each.values())]
             for name, each in scopes
         ]
-        items.append(TextTable([_FIGURES[key], "Rows", *_MODELS.values()], table, digits=4))
+        items.append(TextTable([_FIGURES[key], "Rows", *MODEL_NAMES.values()], table, digits=4))
     return Section(
         "Who gains, and by how much?", items if sites or result.site else [*items, _MASKED]
     )
@@ -153,13 +166,14 @@ def calibration_section(result: Result, design: RegressionDesign) -> list[Sectio
         f"Each point is a group of {whose} held-out rows with similar scores, and should lie near"
         f" the line. In all, {number(predicted, 3)} was predicted and {number(observed, 3)} seen."
     )
+    if design.family.has_events:
+        note += " The baseline hazard is that of each site's fitted rows, up to their longest time."
     return [Section("Calibration", [plot, note])]
 
 
-# The parts of a regression's report that a paper needs: the estimates, and the cohort.
+# What was fitted, and to whom.
 
 
-_PLOTTED = 30
 _SITE_COLUMNS = 4
 _SPLINE = re.compile(r"\b(?P<kind>rcs|bs)\((?P<variable>.*)\)\[(?P<part>\d+)\]")
 _EFFECTS = {
@@ -167,14 +181,17 @@ _EFFECTS = {
     "intercepts": "The slopes are shared, and each site has its own {}.",
     "none": "It is the ordinary fit on the pooled rows.",
 }
-_ERRORS = {"model": "the model's own", "robust": "robust", "clustered": "clustered by site"}
-_NOT_SHRUNK = (
-    "These estimates come from a fit with no penalty, in which each site has its own intercept or"
-    " baseline. The model that predicts is shrunk, and differs by site."
-)
-_SPLINES = (
-    "A spline's parts make one curve together, and mean little apart; `fedsp predict` on rows that"
-    " differ only in its variable gives that curve."
+_FEDERATED = {
+    "partial": (
+        "What this job fitted to predict with. Each site has its own version of it, which has"
+        " learnt from the other sites and is the one that scores its rows."
+    ),
+    "intercepts": "What this job fitted: the shared estimates, with each site's own {}.",
+    "none": "What this job fitted: the ordinary fit on all rows, with no penalty.",
+}
+_SHARED = (
+    "The effects that all sites have in common, with their intervals. They come from a second fit,"
+    " with no penalty and each site's own {}, so they differ from the federated model's."
 )
 _NOT_SHOWN = "not shown"  # a count from which a small one would follow
 _COUNTS = {
@@ -189,118 +206,34 @@ _COUNTS = {
 }
 
 
+def _own_part(design: RegressionDesign) -> str:
+    return "baseline hazard" if design.family.has_events else "intercept"
+
+
+def model_names(
+    result: Result, design: RegressionDesign, problem: RegressionKeys
+) -> dict[str, str]:
+    """What the report calls each model, if it has more than one."""
+    has_second_fit = problem.site_effects == "partial" and result.coefficients
+    if not (is_finished(result) and (result.evaluation or has_second_fit)):
+        return {}
+    names = {MODEL_NAMES["answer"]: _FEDERATED[problem.site_effects].format(_own_part(design))}
+    if result.evaluation:
+        names |= RIVALS
+    if has_second_fit:
+        names["Shared estimates"] = _SHARED.format(_own_part(design))
+    return names
+
+
 def estimate_lead(result: Result, design: RegressionDesign, problem: RegressionKeys) -> list[str]:
     if result.evaluation and problem.site_effects == "partial":
         return []
-    own = "baseline hazard" if design.family.has_events else "intercept"
-    lead = [_EFFECTS[problem.site_effects].format(own)]
+    lead = [_EFFECTS[problem.site_effects].format(_own_part(design))]
     if cohort := result.cohort:
         events = "" if cohort["events"] is None else f", with {cohort['events']:,} events"
         whole = "" if cohort["read"] is None else f"Of {cohort['read']:,} rows read, "
         lead.append(f"{whole}{cohort['fitted']:,} rows were fitted{events}.")
     return lead
-
-
-def estimate_section(
-    result: Result, design: RegressionDesign, problem: RegressionKeys
-) -> list[Section]:
-    if not (known := result.coefficients):
-        rows = list(
-            zip(design.names, design.estimates(result.solution["x"].ravel()).tolist(), strict=True)
-        )
-        return [Section("Coefficients", [TextTable(["Column", "Coefficient"], rows, digits=4)])]
-    has_ratios = any("ratio" in entry for entry in known.values())
-    has_own = any("own" in entry for entry in known.values())
-    ratio = f"{'shared ' * has_own}{design.family.ratio if has_ratios else 'effect'}".capitalize()
-    titles = {
-        "own": "Yours",
-        "estimate": "Shared" if has_own else "Estimate",
-        "standard_error": "Standard error",
-    }
-    if has_ratios:
-        titles |= {"ratio": ratio, "ratio_low": "95% from", "ratio_high": "to"}
-    else:
-        titles |= {"low": "95% from", "high": "to"}
-    titles = {
-        key: title
-        for key, title in (titles | {"p_value": "p"}).items()
-        if any(key in e for e in known.values())
-    }
-    table = [
-        [name, *(_shown(key, entry.get(key)) for key in titles)] for name, entry in known.items()
-    ]
-    items = [
-        *_forest(known, design, ratio, has_ratios),
-        TextTable(["Column", *titles.values()], table, digits=4),
-    ]
-    return [
-        Section(
-            "Estimates, in the data's own units",
-            [*items, " ".join(_notes(result, design, problem))],
-        )
-    ]
-
-
-def _shown(key: str, value: float | None) -> Cell:
-    if key != "p_value" or value is None:
-        return value
-    return "< 0.001" if value < 1e-3 else f"{value:.3f}"
-
-
-def _forest(
-    known: dict[str, Any], design: RegressionDesign, what: str, has_ratios: bool
-) -> list[Any]:
-    """A quantity's effect is for a round step of about its spread, so that the rows compare."""
-    rows = []
-    classes = design.classes
-    for product, scale in zip(design.columns.products, design.scaling[1], strict=True):
-        power = 10.0 ** math.floor(math.log10(scale))
-        step = (
-            1.0
-            if 0.4 < scale < 2
-            else power * max(m for m in (1, 2, 5) if m <= 1.2 * scale / power)
-        )
-        for name in by_class([product.name], classes):
-            entry = known.get(name, {})
-            if entry.get("low") is None or _SPLINE.search(product.name):  # its parts mean little
-                continue
-            ends = [step * entry[key] for key in ("estimate", "low", "high")]
-            shown = [math.exp(min(max(end, -99), 99)) for end in ends] if has_ratios else ends
-            rows.append((name if step == 1 else f"{name}, per {number(step)}", *shown))
-    plot = Intervals(f"{what}, with its 95% interval", rows[:_PLOTTED], has_ratios)  # type: ignore[arg-type]
-    more = [f"The plot has the first {_PLOTTED} of {len(rows):,}."] if rows[_PLOTTED:] else []
-    return [plot, *more] if rows else []
-
-
-def _notes(result: Result, design: RegressionDesign, problem: RegressionKeys) -> list[str]:
-    schema = design.schema
-    notes = []
-    reduced = replace(design, has_references=True)
-    if design.classes:
-        notes.append(f"Each class is compared with “{schema.labels[0]}”.")
-    elif design.family.target == "two classes":
-        negative, positive = schema.labels
-        notes.append(f"The model predicts {schema.target} = “{positive}”, against “{negative}”.")
-    if references := [f"{name} = {level}" for name, level in reduced.columns.references.items()]:
-        notes.append(f"The references are {listed(references, 30)}.")
-    if any(_SPLINE.search(product.name) for product in design.columns.products):
-        notes.append(_SPLINES)
-    errors = _ERRORS[problem.errors or "model"]
-    notes.append(
-        f"Standard errors are {errors}. The deviance is {number(result.deviance or 0, 7)}."
-    )
-    if not (spread := result.site_spread):
-        return notes
-    parts = [
-        f"{number(v, 2)} in {k}"
-        for k, v in zip(("the intercept", "a standardised slope"), spread.values(), strict=True)
-        if v
-    ]
-    return [
-        *notes,
-        _NOT_SHRUNK,
-        f"There, sites differ by a standard deviation of {' and '.join(parts)}.",
-    ]
 
 
 def cohort_section(result: Result, options: DataOptions) -> list[Section]:
@@ -438,12 +371,12 @@ class RegressionReporter(TableReporter[RegressionKeys]):
         is_for_prediction = self.problem.site_effects == "partial"
         lead = gain_lead(result)
         sections = list[Section]()
-        if result.evaluation:
+        if result.evaluation and is_finished(result):
             sections += gain_section(result), *calibration_section(result, design)
         elif is_for_prediction:
             lead = [NONE_HELD_OUT]
         study = [
-            *estimate_section(result, design, self.problem),
+            *estimate_sections(result, design, self.problem),
             *cohort_section(result, run.options),
         ]
         about = estimate_lead(result, design, self.problem)
@@ -455,7 +388,7 @@ class RegressionReporter(TableReporter[RegressionKeys]):
             sections = study + sections
         whose = f"{result.site}: a" if result.site else "A"
         title = f"{whose} model of {run.schema.target} from {run.schema.rows:,} rows"
-        return Findings(title, lead, sections)
+        return Findings(title, lead, sections, model_names(result, design, self.problem))
 
     def runaway(self, schema: Schema, options: DataOptions, growth: Vector) -> str:
         design = self.problem.design(schema, options)

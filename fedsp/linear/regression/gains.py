@@ -78,27 +78,31 @@ _PLAIN = ProfileLoss("none")
 class Rivals(HeldOut):
     """A site's held-out rows, scored under the answer, the pooled fit and its own."""
 
-    def scores(self, site: Site, points: list[Vector]) -> list[Vector]:
+    def models(self, site: Site, points: list[Vector]) -> list[Vector]:
+        """The coefficients of the three at this site."""
         form = likelihood_of(site)
         loss = site.oracle.need(SiteLoss)
         if len(points) != 2:
             raise ProtocolError("asked for figures of a wrong number of models")
         answer, pooled = (z[: form.size] for z in points)
         if not self.rows.count:
-            return [self.rows.scores(answer)] * 3
+            return [answer] * 3
         if self._alone is None:
             self._alone = _alone(loss, form)
-        own = answer + own_fit(loss, form, form.effects, points[0]).effects
-        return [self.rows.scores(x) for x in (own, pooled, self._alone)]
+        return [answer + own_fit(loss, form, form.effects, points[0]).effects, pooled, self._alone]
+
+    def scores(self, site: Site, points: list[Vector]) -> list[Vector]:
+        return list(map(self.rows.scores, self.models(site, points)))
 
     def gains(self, site: Site, points: list[Vector]) -> Vector:
         family = self.family
         rows = self.rows
         form = likelihood_of(site)
-        models = self.scores(site, points)
+        coefficients = self.models(site, points)
+        models = list(map(rows.scores, coefficients))
         losses = np.array([family.terms(scores, rows)[0] for scores in models])
         concordant, pairs = np.transpose([family.concordance(scores, rows) for scores in models])
-        order, expected, seen = family.calibration(models[0], rows)
+        order, expected, seen = family.calibration(models[0], rows, coefficients[0], self.fitted)
         centre = form.start[-1] if form.intercepts and rows.offsets is None else 0.0
         return _REPLY.pack(
             rows=rows.count,
