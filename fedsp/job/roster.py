@@ -20,9 +20,12 @@ _RESERVED = (
     "authority",
     "data.d",
     "out.d",
+    "state.d",
+    "renewals.d",
     "server-job.yaml",
     "compose.yaml",
     "kubernetes.yaml",
+    "kubernetes-results.yaml",
     "oracle.py",
 )
 

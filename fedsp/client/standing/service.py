@@ -23,9 +23,9 @@ from fedsp.standing.analyst import NOT_STANDING
 from fedsp.standing.settings import file_version
 from fedsp.standing.workers import Failed, Worker, warm_up
 from fedsp.storage.files import locked
-from fedsp.wire import channels
+from fedsp.wire import channels, health
 from fedsp.wire import standing_pb2 as pb
-from fedsp.wire.address import required_kit
+from fedsp.wire.address import RefusedError, required_kit
 from fedsp.wire.channels import Outbox
 from fedsp.wire.diagnose import diagnose
 from fedsp.wire.frames import REVISION
@@ -66,6 +66,7 @@ class StandingSite:
                 obstacle = await self._obstacle(error)
             finally:
                 self._outbox = None
+                health.report(False)
             pause = 0.1 if self.link == "connected" else min(2 * pause + 0.1, _LONGEST_PAUSE)
             if (state := f"waiting for the server at {server} ({obstacle})") != self.link:
                 log.warning(state)
@@ -82,9 +83,12 @@ class StandingSite:
             try:
                 revision = dict(tuple(await call.initial_metadata())).get(channels.ATTENDED)
                 if revision not in (None, str(REVISION)):
-                    raise FedspError("the server runs an older fedsp; upgrade fedsp at the server")
+                    raise RefusedError(
+                        "the server runs an older fedsp; upgrade fedsp at the server"
+                    )
                 if revision is not None:
                     self.link = "connected"
+                    health.report(True)
                     self._offered = None
                     log.info(f"{self._kit.name} has joined the federation at {self._first.server}")
                     self._offer()
@@ -100,9 +104,9 @@ class StandingSite:
         """Raise if waiting cannot help."""
         code = error.code() if hasattr(error, "code") else None
         if code is grpc.StatusCode.ABORTED:
-            raise FedspError(f"the server says: {printable(error.details())}")
+            raise RefusedError(f"the server says: {printable(error.details())}")
         if code is grpc.StatusCode.UNIMPLEMENTED:
-            raise FedspError(f"the server at {self._first.server} {NOT_STANDING}")
+            raise RefusedError(f"the server at {self._first.server} {NOT_STANDING}")
         if code in (grpc.StatusCode.PERMISSION_DENIED, grpc.StatusCode.ALREADY_EXISTS):
             return printable(error.details())
         status = channels.status_of(error)

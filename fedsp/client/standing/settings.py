@@ -188,8 +188,9 @@ def load_site(path: str | Path) -> SiteSettings:
             origin=" ".join(filter(None, files)),
         )
 
+    server = os.environ.get("FEDSP_SERVER") or keys.server  # a rehearsal's, on one host
     settings = SiteSettings(
-        server=dialable(keys.server, f"{root.value['server'].where}: server"),
+        server=dialable(server, f"{root.value['server'].where}: server"),
         kit=folder / keys.kit,
         state=folder / keys.state,
         datasets={name: dataset(name, given) for name, given in keys.datasets.items()},

@@ -163,6 +163,14 @@ class Queue:
             for site in set(job.sites_that("asked", "approved")) - set(federation.sites):
                 self._lose(job, site, "failed", "it is no longer in the federation")
 
+    def end_jobs_of(self, name: str, reason: str) -> None:
+        """End an analyst's unfinished jobs, or a site's part in them."""
+        for job in list(self.open.values()):
+            if job.analyst == name:
+                self.end(job, "cancelled", f"cancelled for {name}: {reason}")
+            if name in job.sites_that("asked", "approved"):
+                self._lose(job, name, "failed", reason)
+
     def enforce_deadlines(self) -> None:
         for job in list(self.open.values()):
             running = self.running.get(job.id)
