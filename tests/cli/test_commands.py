@@ -42,7 +42,8 @@ def test_each_demo_leaves_the_outputs_of_the_contract(name):
     assert all(np.isfinite(array).all() for array in np.load("out/solution.npz").values())
     tags = Page().tags
     assert "polyline" in dict(tags) and "script" not in dict(tags)
-    assert all(a.get("src", "data:").startswith("data:") and "href" not in a for _, a in tags)
+    addresses = [a[key] for _, a in tags for key in ("src", "href") if key in a]
+    assert all(each.startswith("data:") or each in os.listdir("out") for each in addresses)
 
 
 def test_a_terminal_gets_a_live_display(processes):

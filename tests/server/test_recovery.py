@@ -88,7 +88,7 @@ def test_a_crash_at_every_point_changes_nothing(shape, method, monkeypatch):
     monkeypatch.setattr(os, "fsync", lambda _: None)
     for name in ("replace", "unlink", "ftruncate"):
         monkeypatch.setattr(os, name, disk_step(getattr(os, name)))
-    monkeypatch.setattr("fedsp.report.page.report_page", lambda *_: "")  # which is most of the time
+    monkeypatch.setattr("fedsp.report.run_page.report_files", lambda *_: {})  # most of the time
     expected = world.run()
     for victim in ("server", *world.remote_sites):
         for n in itertools.count():
