@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test test-slow lint docs
+.PHONY: demo test test-slow test-containers lint docs
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/fedsp demo saddle
@@ -11,6 +11,9 @@ test: $(VENV)/.test
 
 test-slow: $(VENV)/.test
 	$(VENV)/bin/pytest -n 2 -m slow
+
+test-containers: $(VENV)/.test
+	VENV=$(VENV) .ci/containers
 
 lint: $(VENV)/.dev
 	$(VENV)/bin/ruff check

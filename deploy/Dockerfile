@@ -1,21 +1,25 @@
 # From the project's root: docker build -f deploy/Dockerfile -t fedsp:local .
-FROM python:3.11-slim AS build
+# Any image with Python 3.11 or later and its venv module can be the base.
+ARG BASE=python:3.11-slim
+FROM $BASE
 # Any of torch, privacy, readstat and agents, as in --build-arg EXTRAS=torch,privacy
 ARG EXTRAS=
-COPY pyproject.toml README.md /src/
-COPY fedsp /src/fedsp
-RUN python -m venv --without-pip /opt/fedsp
-RUN python -m pip --python /opt/fedsp/bin/python install --quiet --no-cache-dir /src"${EXTRAS:+[$EXTRAS]}"
+RUN python -m venv /opt/fedsp
+ENV PATH=/opt/fedsp/bin:$PATH
 
-FROM python:3.11-slim
-COPY --from=build /opt/fedsp /opt/fedsp
-# A new volume takes the mode of its mount point, so any user can write its state.
-RUN mkdir -p -m 1777 /srv/state /srv/parties
-# The mount points of the demos' setup service
-RUN cd /srv/parties && mkdir -m 1777 authority server $(seq -f site-%g 4) $(seq -f firm-%g 5)
-RUN cd /srv/parties && mkdir -m 1777 transformer $(seq -f home-%g 5)
+# An empty package brings in the dependencies, so that a change to the code keeps this layer.
+WORKDIR /src
+COPY pyproject.toml .
+RUN mkdir fedsp && echo '__version__ = "0"' >fedsp/version.py && touch README.md \
+    && pip install --quiet --no-cache-dir ".${EXTRAS:+[$EXTRAS]}" && rm -r build fedsp*
+COPY README.md .
+COPY fedsp fedsp
+RUN pip install --quiet --no-cache-dir --no-deps . && rm -r build
+
 # The user has no entry in /etc/passwd, where libraries would look for its name and its home.
-ENV PATH=/opt/fedsp/bin:$PATH MPLCONFIGDIR=/tmp HOME=/tmp USER=fedsp
+ENV MPLCONFIGDIR=/tmp HOME=/tmp USER=fedsp
+# A new volume takes the mode of its mount point, so any user can write there.
+RUN mkdir -m 1777 /srv/state
 USER 10001:10001
 WORKDIR /srv/state
 ENTRYPOINT ["fedsp"]

@@ -1,84 +1,217 @@
-# Five firms with private costs find their equilibrium.
+# Five firms, each with its own cost, find an equilibrium.
 # In this folder: docker compose -f compose.cournot.yaml up
-# `setup` writes each party's kit and generated data to a volume that only that party mounts.
+# `setup` writes each party's folder to a volume that only that party mounts.
+# Written by `python -m fedsp.provision.demos deploy`.
 name: fedsp-cournot
-
-x-party: &party
-  build: {context: .., dockerfile: deploy/Dockerfile}
-  depends_on:
-    setup: {condition: service_completed_successfully}
-  restart: "on-failure:10"
-  read_only: true
-  tmpfs: [/tmp]
-  cap_drop: [ALL]
-
 services:
   setup:
-    build: {context: .., dockerfile: deploy/Dockerfile}
-    command: demo cournot --prepare --out /srv/parties
+    image: "fedsp:local"
+    build:
+      context: ".."
+      dockerfile: deploy/Dockerfile
+      args: [BASE]
+    user: "0:0"
+    entrypoint: [sh, "-c", "fedsp demo cournot --prepare --out /srv/parties && chown -R 10001:10001 /srv/parties"]
     network_mode: none
     volumes:
-      - authority:/srv/parties/authority
-      - server:/srv/parties/server
-      - firm-1:/srv/parties/firm-1
-      - firm-2:/srv/parties/firm-2
-      - firm-3:/srv/parties/firm-3
-      - firm-4:/srv/parties/firm-4
-      - firm-5:/srv/parties/firm-5
-
+    - "authority:/srv/parties/authority"
+    - "server:/srv/parties/server"
+    - "results:/srv/parties/server/state"
+    - "firm-1:/srv/parties/firm-1"
+    - "firm-1-state:/srv/parties/firm-1/state"
+    - "firm-2:/srv/parties/firm-2"
+    - "firm-2-state:/srv/parties/firm-2/state"
+    - "firm-3:/srv/parties/firm-3"
+    - "firm-3-state:/srv/parties/firm-3/state"
+    - "firm-4:/srv/parties/firm-4"
+    - "firm-4-state:/srv/parties/firm-4/state"
+    - "firm-5:/srv/parties/firm-5"
+    - "firm-5-state:/srv/parties/firm-5/state"
   fedsp-server:
-    <<: *party
-    command: >-
-      server /srv/kit/job.yaml --listen 0.0.0.0:7600 --kit /srv/kit
-      --out /srv/state --supervised
-    volumes: ["server:/srv/kit:ro", "results:/srv/state"]
-
-  firm-1:
-    <<: *party
-    command: >-
-      client --server fedsp-server:7600 --kit /srv/kit --data /srv/kit/input
-      --state /srv/state --supervised
-    volumes: ["firm-1:/srv/kit:ro", "firm-1-state:/srv/state"]
-
-  firm-2:
-    <<: *party
-    command: >-
-      client --server fedsp-server:7600 --kit /srv/kit --data /srv/kit/input
-      --state /srv/state --supervised
-    volumes: ["firm-2:/srv/kit:ro", "firm-2-state:/srv/state"]
-
-  firm-3:
-    <<: *party
-    command: >-
-      client --server fedsp-server:7600 --kit /srv/kit --data /srv/kit/input
-      --state /srv/state --supervised
-    volumes: ["firm-3:/srv/kit:ro", "firm-3-state:/srv/state"]
-
-  firm-4:
-    <<: *party
-    command: >-
-      client --server fedsp-server:7600 --kit /srv/kit --data /srv/kit/input
-      --state /srv/state --supervised
-    volumes: ["firm-4:/srv/kit:ro", "firm-4-state:/srv/state"]
-
-  firm-5:
-    <<: *party
-    command: >-
-      client --server fedsp-server:7600 --kit /srv/kit --data /srv/kit/input
-      --state /srv/state --supervised
-    volumes: ["firm-5:/srv/kit:ro", "firm-5-state:/srv/state"]
-
+    image: "fedsp:local"
+    command: [server, job.yaml, --listen, "0.0.0.0:7600", --kit, ".", --out, state, --supervised]
+    working_dir: /srv/kit
+    environment:
+      FEDSP_FOLDER: /srv/kit
+      FEDSP_HEALTH_FILE: /tmp/fedsp-healthy
+    restart: "on-failure:10"
+    stop_grace_period: "30s"
+    healthcheck:
+      test: [CMD, test, "-e", /tmp/fedsp-healthy]
+      interval: "5s"
+      retries: 2
+    logging:
+      driver: json-file
+      options:
+        max-size: "10m"
+        max-file: "5"
+    read_only: true
+    tmpfs: [/tmp]
+    security_opt: ["no-new-privileges:true"]
+    cap_drop: [ALL]
+    pull_policy: never
+    depends_on:
+      setup:
+        condition: service_completed_successfully
+    volumes:
+    - "server:/srv/kit:ro"
+    - "results:/srv/kit/state"
+  fedsp-firm-1:
+    image: "fedsp:local"
+    command: [client, --server, "fedsp-server:7600", --kit, ".", --state, state, --wait, "86400", --data, input, --supervised]
+    working_dir: /srv/kit
+    environment:
+      FEDSP_FOLDER: /srv/kit
+      FEDSP_HEALTH_FILE: /tmp/fedsp-healthy
+    restart: "on-failure:10"
+    stop_grace_period: "30s"
+    healthcheck:
+      test: [CMD, test, "-e", /tmp/fedsp-healthy]
+      interval: "5s"
+      retries: 2
+    logging:
+      driver: json-file
+      options:
+        max-size: "10m"
+        max-file: "5"
+    read_only: true
+    tmpfs: [/tmp]
+    security_opt: ["no-new-privileges:true"]
+    cap_drop: [ALL]
+    pull_policy: never
+    depends_on:
+      setup:
+        condition: service_completed_successfully
+    volumes:
+    - "firm-1:/srv/kit:ro"
+    - "firm-1-state:/srv/kit/state"
+  fedsp-firm-2:
+    image: "fedsp:local"
+    command: [client, --server, "fedsp-server:7600", --kit, ".", --state, state, --wait, "86400", --data, input, --supervised]
+    working_dir: /srv/kit
+    environment:
+      FEDSP_FOLDER: /srv/kit
+      FEDSP_HEALTH_FILE: /tmp/fedsp-healthy
+    restart: "on-failure:10"
+    stop_grace_period: "30s"
+    healthcheck:
+      test: [CMD, test, "-e", /tmp/fedsp-healthy]
+      interval: "5s"
+      retries: 2
+    logging:
+      driver: json-file
+      options:
+        max-size: "10m"
+        max-file: "5"
+    read_only: true
+    tmpfs: [/tmp]
+    security_opt: ["no-new-privileges:true"]
+    cap_drop: [ALL]
+    pull_policy: never
+    depends_on:
+      setup:
+        condition: service_completed_successfully
+    volumes:
+    - "firm-2:/srv/kit:ro"
+    - "firm-2-state:/srv/kit/state"
+  fedsp-firm-3:
+    image: "fedsp:local"
+    command: [client, --server, "fedsp-server:7600", --kit, ".", --state, state, --wait, "86400", --data, input, --supervised]
+    working_dir: /srv/kit
+    environment:
+      FEDSP_FOLDER: /srv/kit
+      FEDSP_HEALTH_FILE: /tmp/fedsp-healthy
+    restart: "on-failure:10"
+    stop_grace_period: "30s"
+    healthcheck:
+      test: [CMD, test, "-e", /tmp/fedsp-healthy]
+      interval: "5s"
+      retries: 2
+    logging:
+      driver: json-file
+      options:
+        max-size: "10m"
+        max-file: "5"
+    read_only: true
+    tmpfs: [/tmp]
+    security_opt: ["no-new-privileges:true"]
+    cap_drop: [ALL]
+    pull_policy: never
+    depends_on:
+      setup:
+        condition: service_completed_successfully
+    volumes:
+    - "firm-3:/srv/kit:ro"
+    - "firm-3-state:/srv/kit/state"
+  fedsp-firm-4:
+    image: "fedsp:local"
+    command: [client, --server, "fedsp-server:7600", --kit, ".", --state, state, --wait, "86400", --data, input, --supervised]
+    working_dir: /srv/kit
+    environment:
+      FEDSP_FOLDER: /srv/kit
+      FEDSP_HEALTH_FILE: /tmp/fedsp-healthy
+    restart: "on-failure:10"
+    stop_grace_period: "30s"
+    healthcheck:
+      test: [CMD, test, "-e", /tmp/fedsp-healthy]
+      interval: "5s"
+      retries: 2
+    logging:
+      driver: json-file
+      options:
+        max-size: "10m"
+        max-file: "5"
+    read_only: true
+    tmpfs: [/tmp]
+    security_opt: ["no-new-privileges:true"]
+    cap_drop: [ALL]
+    pull_policy: never
+    depends_on:
+      setup:
+        condition: service_completed_successfully
+    volumes:
+    - "firm-4:/srv/kit:ro"
+    - "firm-4-state:/srv/kit/state"
+  fedsp-firm-5:
+    image: "fedsp:local"
+    command: [client, --server, "fedsp-server:7600", --kit, ".", --state, state, --wait, "86400", --data, input, --supervised]
+    working_dir: /srv/kit
+    environment:
+      FEDSP_FOLDER: /srv/kit
+      FEDSP_HEALTH_FILE: /tmp/fedsp-healthy
+    restart: "on-failure:10"
+    stop_grace_period: "30s"
+    healthcheck:
+      test: [CMD, test, "-e", /tmp/fedsp-healthy]
+      interval: "5s"
+      retries: 2
+    logging:
+      driver: json-file
+      options:
+        max-size: "10m"
+        max-file: "5"
+    read_only: true
+    tmpfs: [/tmp]
+    security_opt: ["no-new-privileges:true"]
+    cap_drop: [ALL]
+    pull_policy: never
+    depends_on:
+      setup:
+        condition: service_completed_successfully
+    volumes:
+    - "firm-5:/srv/kit:ro"
+    - "firm-5-state:/srv/kit/state"
 volumes:
-  authority:
-  server:
-  results:
-  firm-1:
-  firm-1-state:
-  firm-2:
-  firm-2-state:
-  firm-3:
-  firm-3-state:
-  firm-4:
-  firm-4-state:
-  firm-5:
-  firm-5-state:
+  authority: {}
+  server: {}
+  results: {}
+  firm-1: {}
+  firm-1-state: {}
+  firm-2: {}
+  firm-2-state: {}
+  firm-3: {}
+  firm-3-state: {}
+  firm-4: {}
+  firm-4-state: {}
+  firm-5: {}
+  firm-5-state: {}

@@ -4,6 +4,8 @@
 #   kubectl wait --for condition=Ready pod/fedsp-server-results
 #   kubectl cp fedsp-server-results:/srv/state results
 #   kubectl delete pod fedsp-server-results
+#
+# Written by `python -m fedsp.provision.demos deploy`.
 apiVersion: v1
 kind: Pod
 metadata:
@@ -14,26 +16,25 @@ metadata:
 spec:
   restartPolicy: Never
   automountServiceAccountToken: false
+  enableServiceLinks: false
   securityContext:
     runAsNonRoot: true
     runAsUser: 10001
     runAsGroup: 10001
     fsGroup: 10001
+    fsGroupChangePolicy: OnRootMismatch
     seccompProfile:
       type: RuntimeDefault
   containers:
   - name: fedsp
     image: "fedsp:local"
     imagePullPolicy: IfNotPresent
-    command:
-    - sleep
-    - "3600"
+    command: [sleep, "3600"]
     securityContext:
       allowPrivilegeEscalation: false
       readOnlyRootFilesystem: true
       capabilities:
-        drop:
-        - ALL
+        drop: [ALL]
     volumeMounts:
     - name: state
       mountPath: /srv/state
@@ -42,4 +43,13 @@ spec:
     persistentVolumeClaim:
       claimName: fedsp-server-state
       readOnly: true
+  affinity:
+    podAffinity:
+      preferredDuringSchedulingIgnoredDuringExecution:
+      - weight: 100
+        podAffinityTerm:
+          labelSelector:
+            matchLabels:
+              fedsp/party: fedsp-server
+          topologyKey: kubernetes.io/hostname
   terminationGracePeriodSeconds: 0

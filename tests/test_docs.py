@@ -24,10 +24,21 @@ def blocks(page, language):
     return [block for block in found if not INSTALLING.search(block)]
 
 
+def runs_here(page, language):
+    """A page that starts containers is run by provision/test_containers.py."""
+    found = blocks(page, language)
+    return found and not any("docker compose" in block for block in found)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("page", "language"),
-    [(page, language) for page in PAGES for language in ("sh", "python") if blocks(page, language)],
+    [
+        (page, language)
+        for page in PAGES
+        for language in ("sh", "python")
+        if runs_here(page, language)
+    ],
     ids=lambda value: str(value).removeprefix(f"{ROOT}/"),
 )
 def test_a_page_runs(page, language, processes):

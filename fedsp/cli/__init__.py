@@ -7,12 +7,14 @@ import logging
 import os
 import signal
 import sys
+from argparse import Namespace
 from collections.abc import Sequence
 from typing import NoReturn
 
 from fedsp.cli.arguments import parser
 from fedsp.cli.logs import configure
 from fedsp.core.errors import FedspError, Stopped
+from fedsp.provision import FOLDER_VARIABLE
 
 log = logging.getLogger("fedsp")
 
@@ -34,13 +36,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     configure("managed" if getattr(arguments, "managed", False) else arguments.log_format)
     signal.signal(signal.SIGTERM, _stop)
     signal.signal(signal.SIGINT, _stop)
-    module, function = arguments.handler.split(".")
     try:
-        if getattr(arguments, "plugin", None):
-            from fedsp.job import plugins
+        if FOLDER_VARIABLE in os.environ:
+            from fedsp.cli.supervised import in_folder
 
-            plugins.load(arguments.plugin)
-        return int(getattr(importlib.import_module(f"fedsp.cli.{module}"), function)(arguments))
+            return in_folder(_command, arguments)
+        return _command(arguments)
     except FedspError as error:
         log.error(str(error))
         return error.exit_code
@@ -55,6 +56,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         log.error(f"{error.filename or 'the system'}: {error.strerror}")
     return 1
+
+
+def _command(arguments: Namespace) -> int:
+    if getattr(arguments, "plugin", None):
+        from fedsp.job import plugins
+
+        plugins.load(arguments.plugin)
+    module, function = arguments.handler.split(".")
+    return int(getattr(importlib.import_module(f"fedsp.cli.{module}"), function)(arguments))
 
 
 def _allow_many_sockets() -> None:

@@ -10,8 +10,8 @@ from fedsp.core.errors import InputError
 from fedsp.version import __version__
 
 _EXIT_CODES = (
-    "exit codes: 0 converged, feasible or trained, 1 failed or diverged, 2 bad input or usage, 3 stopped"
-    " short"
+    "exit codes: 0 converged, feasible or trained, 1 failed or diverged, 2 bad input or usage,"
+    " 3 stopped short"
 )
 
 
@@ -24,6 +24,30 @@ def _positive(text: str) -> int:
     if not text.isdecimal() or not int(text):
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
     return int(text)
+
+
+def _port(text: str) -> int:
+    if not text.isdecimal() or not 0 < int(text) < 65536:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a port")
+    return int(text)
+
+
+class _Once(argparse.Action):
+    """A flag of which the last would otherwise silently win."""
+
+    def __call__(self, parser: Any, namespace: Any, value: Any, flag: str | None = None) -> None:
+        if getattr(namespace, self.dest) is not None:
+            parser.error(f"this command takes {flag} only once")
+        setattr(namespace, self.dest, value)
+
+
+class _OnceOrForEach(argparse.Action):
+    """A flag whose value is a list if it is repeated."""
+
+    def __call__(self, parser: Any, namespace: Any, value: Any, flag: str | None = None) -> None:
+        if (earlier := getattr(namespace, self.dest)) is not None:
+            value = [*earlier, value] if isinstance(earlier, list) else [earlier, value]
+        setattr(namespace, self.dest, value)
 
 
 _DEFAULTS = {"wait": 300, "max_delta": 1e-4}
@@ -47,6 +71,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
         "help": "start again, and move an earlier run in --out aside",
     },
     "--oracle": {
+        "action": _Once,
         "metavar": "SPEC",
         "help": "for a custom problem: file.py:make or package.module:make",
     },
@@ -123,6 +148,13 @@ _SWEEP_FLAGS: dict[str, dict[str, Any]] = {
 }
 _MANY_FILES: dict[str, Any] = {"action": "extend", "nargs": "+", "default": [], "metavar": "FILE"}
 
+_MANY_NAMES: dict[str, Any] = _MANY_FILES | {"metavar": "NAME"}
+_ORACLES: dict[str, Any] = {
+    "action": _OnceOrForEach,
+    "metavar": "SPEC",
+    "help": "file.py:make or package.module:make; once for all sites, or once for each in order",
+}
+
 
 def parser() -> argparse.ArgumentParser:
     root = _Parser(
@@ -154,7 +186,7 @@ def parser() -> argparse.ArgumentParser:
     )
     names = (
         "robust-regression (the default), saddle, hospitals, federation, community, market,"
-        " cournot or barycenter"
+        " cournot, barycenter, svogs or proxskip"
     )
     demo.add_argument("name", metavar="NAME", nargs="?", default="robust-regression", help=names)
     demo.add_argument(
@@ -197,7 +229,6 @@ def parser() -> argparse.ArgumentParser:
         "running.run",
         "run a job with all sites on this machine",
         "job",
-        "--oracle",
         "--out",
         "--set",
         "--in-process",
@@ -205,6 +236,7 @@ def parser() -> argparse.ArgumentParser:
         "--metrics",
         "--fresh",
     )
+    run.add_argument("--oracle", **_ORACLES)
     run.add_argument("--data", help=shared, **_MANY_FILES)
     run.add_argument(
         "--test", help="rows to evaluate the model on, given like --data", **_MANY_FILES
@@ -241,29 +273,38 @@ def parser() -> argparse.ArgumentParser:
     )
 
     provision = command(
-        "deploying.provision", "make kits and manifests for a job", "job", "--oracle", "--set"
+        "deploying.provision", "make each party's folder, and renew or revoke keys", "job", "--set"
     )
     provision.add_argument(
         "--host",
         action="append",
         required=True,
         metavar="NAME",
-        help="a name or address under which sites dial the server",
+        help="a name or address of the server; sites dial the first",
     )
+    provision.add_argument("--port", type=_port, default=7600, help="the server's; by default 7600")
     provision.add_argument(
         "--out", required=True, type=Path, metavar="DIR", help="gets DIR/server and DIR/<site name>"
     )
-    provision.add_argument("--sign", help="a site's request from `fedsp request`", **_MANY_FILES)
-    provision.add_argument("--data", help="each site's file, for the Compose file", **_MANY_FILES)
+    provision.add_argument("--sign", help="requests from `fedsp request`", **_MANY_FILES)
+    provision.add_argument(
+        "--own-keys", action="store_true", help="make no party's key, now or in later runs"
+    )
+    provision.add_argument("--renew", help="certify a party's present key again", **_MANY_NAMES)
+    provision.add_argument("--revoke", help="end all of a party's keys so far", **_MANY_NAMES)
+    provision.add_argument("--oracle", **_ORACLES)
+    provision.add_argument("--data", help="each site's file, to copy to its folder", **_MANY_FILES)
     provision.add_argument("--test", help="each site's held-out rows, likewise", **_MANY_FILES)
     provision.add_argument(
         "--image", default="fedsp:local", help="for the manifests; by default fedsp:local"
     )
 
-    request = command("deploying.request", "make a site's own key, and a request to sign it")
-    request.add_argument("name", metavar="NAME", help="the site's name on the roster")
+    request = command("deploying.request", "make a party's own key, and a request to sign it")
+    request.add_argument("name", metavar="NAME", nargs="?", help="a site's or an analyst's")
+    request.add_argument("--for-server", action="store_true", help="in place of a name")
+    request.add_argument("--replace", action="store_true", help="make a new key beside an old one")
     request.add_argument(
-        "--out", required=True, type=Path, metavar="DIR", help="becomes the site's kit"
+        "--out", required=True, type=Path, metavar="DIR", help="becomes the party's folder"
     )
 
     server = command(

@@ -1,117 +1,135 @@
 """`provision`, `request` and `status`."""
 
-import functools
 import json
-import operator
+import logging
+import os
 import shlex
+import sys
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from fedsp.cli.arguments import refuse_flags
-from fedsp.core.errors import FedspError, printable
-from fedsp.job.parse import job_settings, load_job
+from fedsp.core.errors import FedspError, InputError, listed, printable
+from fedsp.job.parse import job_settings, load_job, with_files_read
 from fedsp.provision import kits
-from fedsp.provision.manifests import ROOTLESS, STANDING_FOLDER, compose, kubernetes, results_pod
-from fedsp.provision.parties import (
-    PORT,
-    Party,
-    extras,
-    job_files,
-    parties,
-    standing_parties,
-    takes_oracle,
-    to_yaml,
-    write_site_files,
-)
+from fedsp.provision.folders import write_layout
+from fedsp.provision.parties import Layout, Party, extras, job_parties, standing_parties
+from fedsp.provision.register import FOLDER as AUTHORITY
+from fedsp.provision.requests import make_request
 from fedsp.standing.settings import is_federation, load_federation
-from fedsp.storage.files import locked, write_public, write_together
+from fedsp.storage.files import locked
 from fedsp.wire import fedsp_pb2 as pb
 from fedsp.wire.address import Address, credentials, dialable
 from fedsp.wire.frames import status_line
 from fedsp.wire.kit import SERVICE, hosts_of
 
-_GENERATED = b"# Written by `fedsp provision`, which moves this file aside if you edit it.\n"
-
-
-def _write_manifests(out: Path, everyone: list[Party], served: bytes, image: str) -> None:
-    (out / "out.d").mkdir(exist_ok=True)
-    files = {
-        "compose.yaml": _GENERATED + to_yaml(compose(everyone, out, image)),
-        "kubernetes.yaml": _GENERATED + to_yaml(*kubernetes(everyone, served, image)),
-    }
-    write_together(out, files, public=["compose.yaml"])  # the other holds the keys
-
-
-def _provision_federation(arguments: Namespace) -> int:
-    refuse_flags(arguments, ["data", "test", "oracle"], "each site names its own in its site.yaml")
-    federation = load_federation(arguments.job, arguments.set)
-    out = arguments.out
-    served = _GENERATED + to_yaml(job_settings(arguments.job, arguments.set).plain())
-    with locked(out, "--out"):
-        kits.provision(out, federation.sites, arguments.host, arguments.sign, federation.analysts)
-        write_site_files(out, federation, arguments.host[0])
-        write_public(out / STANDING_FOLDER / "job.yaml", served)
-        _write_manifests(out, standing_parties(federation, out), served, arguments.image)
-    server = Address(arguments.host[0], PORT)
-    print(f"The kits are in {out}. Give each party its own folder, and nobody {out / 'authority'}.")
-    print(
-        f"  fedsp server {shlex.quote(arguments.job)} --listen 0.0.0.0:{PORT} --kit KIT --out DIR"
-    )
-    print("  fedsp client --config KIT/site.yaml      (at each site: a draft, to name its data in)")
-    print(f"  fedsp submit JOB --server {server} --kit KIT")
-    print(f"For containers there are {out / 'compose.yaml'} and {out / 'kubernetes.yaml'}.")
-    return 0
+log = logging.getLogger("fedsp")
 
 
 def provision(arguments: Namespace) -> int:
+    server = Address(arguments.host[0], arguments.port)
+    root = job_settings(arguments.job, arguments.set)
+    beside = os.path.dirname(arguments.job)
     if is_federation(arguments.job, arguments.set):
-        return _provision_federation(arguments)
+        refuse_flags(arguments, ["data", "test", "oracle"], "each site names its own in site.yaml")
+        federation = load_federation(arguments.job, arguments.set)
+        parties = standing_parties(federation, root.plain(), Path(beside), server)
+        return _provision(arguments, parties, server, federation.sites, federation.analysts)
     job = load_job(arguments.job, arguments.set)
-    out = arguments.out
-    test = arguments.test
-    everyone = parties(job, out, arguments.data, arguments.oracle, test)
-    settings = job_settings(arguments.job, arguments.set).plain()
-    if job.terms.problem_name == "market":  # with the series that were read from files
-        settings["problem"] = job.terms.describe()["problem"]
-    for file in job_files(job):
-        *parents, key = file.key
-        functools.reduce(operator.getitem, parents, settings)[key] = file.value
-    with locked(out, "--out"):
-        kits.provision(out, job.roster, arguments.host, arguments.sign)
-        copy = _GENERATED + to_yaml(settings)
-        write_public(out / "server-job.yaml", copy)
-        _write_manifests(out, everyone, copy, arguments.image)
-        pods = to_yaml(*(results_pod(party.label, arguments.image) for party in everyone))
-        write_public(out / "kubernetes-results.yaml", _GENERATED + pods)
-    print(f"The kits are in {out}. Give each party its own folder, and nobody {out / 'authority'}.")
-    oracle = " --oracle SPEC" if takes_oracle(job, arguments.oracle) else ""
-    inputs = f"{oracle} --data FILE{' --test FILE' if test else ''}"
-    own = inputs if job.terms.server_is_site else ""
-    print(f"  fedsp server JOB --listen 0.0.0.0:{PORT} --kit KIT --out DIR{own}")
-    print(
-        f"  fedsp client --server {Address(arguments.host[0], PORT)} --kit KIT --state DIR{inputs}"
-    )
-    print(f"For containers there are {out / 'compose.yaml'} and {out / 'kubernetes.yaml'}.")
-    print(f"With rootless Docker, start them by `{ROOTLESS}`.")
-    if needed := ",".join(
-        extras(job.terms.problem_name, settings, [*arguments.data, *test], bool(arguments.oracle))
-    ):
+    settings = root.plain()
+    if isinstance(settings["problem"], dict):  # with the series and labels that it has in files
+        settings["problem"] = with_files_read(root, beside).plain()
+    parties = job_parties(job, settings, arguments.data, arguments.oracle, arguments.test)
+    code = _provision(arguments, parties, server, job.roster)
+    if job.network:
+        print("Neighbours dial each other. Where hosts cannot, use a standing federation.")
+    files = [*arguments.data, *arguments.test]
+    if needed := ",".join(extras(job.terms.problem_name, settings, files, bool(arguments.oracle))):
         print(f"This job needs fedsp[{needed}]. On a host without it, from the project's root:")
         print(f"  pip install '.[{needed}]'")
         print(
             f"  docker build -f deploy/Dockerfile --build-arg EXTRAS={needed}"
             f" -t {shlex.quote(arguments.image)} ."
         )
-    return 0
+    return code
+
+
+def _provision(
+    arguments: Namespace,
+    parties: list[Party],
+    server: Address,
+    sites: Sequence[str],
+    analysts: Sequence[str] = (),
+) -> int:
+    out = arguments.out
+    with locked(out, "--out"):
+        issued = kits.provision(
+            out,
+            sites,
+            arguments.host,
+            arguments.sign,
+            analysts,
+            own_keys=arguments.own_keys,
+            renew=arguments.renew,
+            revoke=arguments.revoke,
+        )
+        write_layout(
+            out, Layout(parties=parties, server=server, image=arguments.image, tag=issued.tag)
+        )
+    if issued.made:
+        _announce_folders(out, issued.made, parties, server, bool(analysts))
+    for folder in issued.renewed:
+        print(f"Copy all of {out / kits.RENEWALS / folder} over that party's folder.")
+    if arguments.revoke:
+        print("A revocation holds once the server has those files. Nothing needs a restart.")
+    if issued.waiting:
+        print(f"These have no key yet: {listed([each.name for each in issued.waiting], 50)}.")
+        print("Each runs `fedsp request`, and you give its request to --sign.")
+        if not issued.own_keys:
+            print("Or run this again without --revoke, which makes new keys here.")
+    if not (issued.made or issued.renewed or issued.waiting):
+        print(f"No party needs a new certificate. The manifests in {out} are up to date.")
+    if parties[0].is_standing and issued.made and not (out / kits.SERVER).is_dir():
+        print("The server lets in those whom the federation.yaml in its own folder lists.")
+    for refusal in issued.refusals:
+        log.error(str(refusal))
+    return InputError.exit_code if issued.refusals else 0
+
+
+def _announce_folders(
+    out: Path, made: list[str], parties: list[Party], server: Address, has_analysts: bool
+) -> None:
+    print(f"New folders are in {out}: {listed(made, 50)}.")
+    print(f"Give each party its own, and nobody {out / AUTHORITY}.")
+    if parties[0].is_standing:
+        print("A site names its data in the site.yaml there.")
+    else:
+        print("A site's file goes in the data/ there.")
+    print("In its folder, a server or a site starts by `docker compose up -d`. Without containers:")
+    for party in parties[:2]:
+        words = party.arguments(server)
+        if party.inputs:
+            words[words.index("--data") + 1] = "FILE"
+        print(f"  fedsp {shlex.join(word for word in words if word != '--supervised')}")
+    if has_analysts:
+        print(f"An analyst runs\n  fedsp submit JOB --server {server} --kit KIT")
+    print(f"{out / 'compose.yaml'} rehearses all parties on this host.")
+    if sys.platform != "win32" and os.getuid() == 0:
+        log.warning(
+            "root owns these folders, and a container runs as its folder's owner; give each to"
+            " another user, as by `chown -R`"
+        )
 
 
 def request(arguments: Namespace) -> int:
-    path = kits.make_request(arguments.out, arguments.name)
-    print(
-        f"Send {path} to whoever runs `fedsp provision --sign`."
-        f" Put the files that come back in {arguments.out}."
-    )
+    if (arguments.name is None) != arguments.for_server:
+        raise InputError("give either the NAME of a site or an analyst, or --for-server")
+    made = make_request(arguments.out, arguments.name, arguments.replace)
+    print(f"Send {made.path} to whoever runs `fedsp provision --sign`, which must show")
+    print(f"this fingerprint too: {made.fingerprint}")
+    print(f"Copy all that comes back into {arguments.out}.")
     return 0
 
 
@@ -133,11 +151,8 @@ def status(arguments: Namespace) -> int:
         reply = pb.StatusReply.FromString(channels.wait_for(ask()))
     except channels.BROKEN as error:
         refused = "PERMISSION_DENIED" in str(error)
-        reason = (
-            "this kit is not on its roster"
-            if refused
-            else diagnose(address, kit, channels.status_of(error), name)
-        )
+        said = channels.status_of(error)
+        reason = said.partition(": ")[2] if refused else diagnose(address, kit, said, name)
         raise FedspError(f"no status from the server at {address}: {reason}") from None
     if arguments.json:
         fields = {field.name: getattr(reply, field.name) for field in reply.DESCRIPTOR.fields}

@@ -136,7 +136,7 @@ def demo(arguments: Namespace) -> int:
 
         return demo_federation(arguments)
     if arguments.prepare:
-        from fedsp.provision.kits import prepare_demo
+        from fedsp.provision.demos import prepare_demo
 
         prepare_demo(name, arguments.out)
         return 0

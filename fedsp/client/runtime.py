@@ -21,8 +21,8 @@ from fedsp.core.errors import FedspError, InputError, UnreachableError, printabl
 from fedsp.core.result import Result
 from fedsp.report.outputs import require_writable
 from fedsp.storage.files import locked, write_bytes
-from fedsp.wire import channels
-from fedsp.wire.address import Address
+from fedsp.wire import channels, health
+from fedsp.wire.address import Address, RefusedError
 from fedsp.wire.channels import HEARTBEAT, HEARTBEAT_OFFER, HEARTBEAT_SECONDS, Outbox
 
 if TYPE_CHECKING:
@@ -173,6 +173,7 @@ class BlockingStream:
 _LONGEST_PAUSE = 1.0
 _TAKEN_SECONDS = 35.0  # by then the server has found a silent stream dead
 _REMINDER_SECONDS = 60.0
+_DENIED = "PERMISSION_DENIED: "
 
 
 class _Dialler:
@@ -218,6 +219,7 @@ class _Dialler:
         session.receive(raw)
         if not self._heard and session.refusal is None and session.error is None:
             log.info(f"{session.setup.name} has joined the run at {self.server}")
+            self._report_health(True)
             self._pause = 0.0
             self._obstacle = ""
             self._taken_since = None
@@ -230,6 +232,7 @@ class _Dialler:
 
     def closed(self, status: str) -> None:
         self.stream.cancel()
+        self._report_health(False)
         session = self.session
         now = time.monotonic()
         if session.result is None and session.error is None:
@@ -241,11 +244,17 @@ class _Dialler:
                 session.error = error
         self.done = True
 
+    def _report_health(self, is_connected: bool) -> None:
+        if not self.session.setup.job_id:  # a standing site's health is not that of one job
+            health.report(is_connected)
+
     def _require_reason_to_redial(self, now: float, status: str) -> None:
         refusal = self.session.refusal
         self.session.refusal = None
         if refusal is not None:
             self._refused(printable(refusal.message), refusal.retry, now)
+        elif status.startswith(_DENIED):
+            self._refused(status.removeprefix(_DENIED), False, now)
         elif self._heard:
             self._since = now
             if patience := self.session.patience:
@@ -263,7 +272,7 @@ class _Dialler:
             self._taken_since = now
             log.warning(f"{reason}. Waiting to see whether that one still runs")
         if not may_retry or now - (self._taken_since or now) > _TAKEN_SECONDS:
-            raise FedspError(f"the server refused this client: {reason}")
+            raise RefusedError(f"the server refused this client: {reason}")
         self._pause = _LONGEST_PAUSE
 
     def _unanswered(self, now: float, status: str) -> None:

@@ -235,6 +235,9 @@ def run_processes(
             usual = len(plans) if len(plans) <= _ONE_PROCESS_EACH else _PACKED_PROCESSES
             count = min(len(plans), processes or usual)
             common = {"server": f"127.0.0.1:{port}", "plugins": [plugin] if plugin else []}
+            sharing = count + job.terms.server_is_site  # the processes that compute side by side
+            sources = [replace(source, processes=sharing) for source in sources]
+            plans = [plan | {"processes": sharing} for plan in plans]
             children.start([common | {"sites": plans[k::count]} for k in range(count)])
         elif plans:
             thread = threading.Thread(

@@ -5,7 +5,7 @@ import os
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from fedsp.core.errors import InputError
 from fedsp.job.spec import Job
@@ -15,6 +15,7 @@ from fedsp.tables.frames import Frame
 log = logging.getLogger("fedsp")
 
 Input = str | Frame
+T = TypeVar("T")
 
 
 def sources_for(
@@ -27,32 +28,58 @@ def sources_for(
     sites = job.terms.sites
     cache = dict[Any, Any]()
     require_inputs(job, [*data, *test] if data else (), oracle)
-    oracles = oracle if isinstance(oracle, list | tuple) else [oracle] * sites
-    if len(oracles) != sites:
-        raise InputError(f"{len(oracles)} oracles for {sites} sites; give one per site")
-
-    def share(given: Sequence[Input], flag: str, k: int) -> tuple[Input | None, tuple[int, int]]:
-        if len(given) not in (0, 1, sites):
-            raise InputError(
-                f"{len(given)} {flag} files for {sites} sites; give one for all, or one per site"
-            )
-        is_cut = len(given) == 1 and oracles[k] is None
-        return given[k % len(given)] if given else None, (k, sites) if is_cut else (0, 1)
-
+    oracles = oracles_for(job, oracle)
     if job.read and len(data) < sites:
         raise InputError("`read` gives keys to single sites, so give one --data for each site")
-    data = _in_sites_order(job, data)
-    test = _in_sites_order(job, test)
+    paths = files_for(job, data, "--data", oracle is not None)
+    held_out = files_for(job, test, "--test", oracle is not None)
+
+    def shard(given: Sequence[Input], k: int) -> tuple[int, int]:
+        return (k, sites) if len(given) == 1 and oracles[k] is None else (0, 1)
+
     sources = []
     for k in range(sites):
-        (path, shard) = share(data, "--data", k)
-        (held_out, its_shard) = share(test, "--test", k)
-        test_source = None if held_out is None else Source(held_out, None, its_shard, cache)
+        rows = None if held_out[k] is None else Source(held_out[k], None, shard(test, k), cache)
         reader = job.read.get(job.roster[k], {})
-        sources.append(Source(path, oracles[k], shard, cache, test_source, reader=reader))
+        sources.append(Source(paths[k], oracles[k], shard(data, k), cache, rows, reader=reader))
     if job.terms.problem.takes_test and job.terms.data.repeated_rows != "keep":
         _require_different(data)
     return sources
+
+
+def oracles_for(job: Job, oracle: Any) -> list[Any]:
+    """Each site's oracle, from one for all sites or a list with one for each."""
+    sites = job.terms.sites
+    oracles = list(oracle) if isinstance(oracle, list | tuple) else [oracle] * sites
+    if len(oracles) != sites:
+        raise InputError(
+            f"{len(oracles)} oracles for {sites} sites; give one for all, or one per site in the"
+            " order of `sites`"
+        )
+    return oracles
+
+
+def files_for(job: Job, given: Sequence[T], flag: str, has_oracles: bool) -> list[T | None]:
+    """Each site's file, from none, one for all sites, or one for each.
+
+    A file that is named after a site goes to it. The others keep their order. An oracle may need no
+    file, so there several files may leave sites out, if each is named after its own.
+    """
+    sites = job.terms.sites
+    if len(given) <= 1:
+        return [given[0] if given else None] * sites
+    names = namesakes(job, given)
+    is_ambiguous = any(name and names.count(name) > 1 for name in names)
+    if len(given) != sites and (is_ambiguous or not has_oracles or not all(names)):
+        other = ", or name each after its site" if has_oracles else ""
+        raise InputError(
+            f"{len(given)} {flag} files for {sites} sites; give one for all, or one per site{other}"
+        )
+    if is_ambiguous:
+        return list(given)
+    by_name = dict(zip(names, given, strict=True))
+    others = (path for name, path in zip(names, given, strict=True) if name is None)
+    return [by_name[site] if site in by_name else next(others, None) for site in job.roster]
 
 
 def namesakes(job: Job, paths: Sequence[object]) -> list[str | None]:
@@ -62,19 +89,6 @@ def namesakes(job: Job, paths: Sequence[object]) -> list[str | None]:
         sites.get(Path(path).name.partition(".")[0].casefold()) if isinstance(path, str) else None
         for path in paths
     ]
-
-
-def _in_sites_order(job: Job, given: Sequence[Input]) -> Sequence[Input]:
-    """The files in the order of the roster.
-
-    A file that is named after a site goes to it. The others keep their order.
-    """
-    names = namesakes(job, given)
-    if len(given) != len(job.roster) or any(name and names.count(name) > 1 for name in names):
-        return given
-    by_name = dict(zip(names, given, strict=True))
-    others = (path for name, path in zip(names, given, strict=True) if name is None)
-    return [by_name[site] if site in by_name else next(others) for site in job.roster]
 
 
 def _require_different(data: Sequence[Input]) -> None:

@@ -1,6 +1,7 @@
 """The problem `custom`: the user's own oracle, on blocks that the job names."""
 
 import contextlib
+import filecmp
 import importlib
 import importlib.util
 import math
@@ -36,6 +37,7 @@ from fedsp.core.space import Block, Space
 from fedsp.core.vectors import Indices, Matrix, Vector, is_finite, norm
 from fedsp.problems.base import Source, Split, alike, digest
 from fedsp.problems.game import Game, PlayerData
+from fedsp.problems.oracle_files import python_files
 from fedsp.tables.options import DataOptions
 from fedsp.tables.schema import Profile, Schema
 
@@ -265,6 +267,7 @@ def _factory(spec: str, cache: dict[Any, Any]) -> Callable[[str | None], Any]:
         remedy = "write it as file.py:make or package.module:make"
         raise InputError(f"--oracle {quoted(spec)}: {remedy}")
     if ("module", location) not in cache:
+        _require_own_imports(location, cache)
         try:
             cache["module", location] = guarded(f"importing {location}", _import, location)
         except FedspError as error:
@@ -273,6 +276,18 @@ def _factory(spec: str, cache: dict[Any, Any]) -> Callable[[str | None], Any]:
     if not callable(factory):
         raise InputError(f"{location} has no function {quoted(name)}; check --oracle")
     return factory
+
+
+def _require_own_imports(location: str, cache: dict[Any, Any]) -> None:
+    """Python loads a module's name once, so sites in one process cannot each have their own."""
+    for name, path in python_files(location).items():
+        if path != Path(location):
+            first = cache.setdefault(("import", name), path)
+            if not filecmp.cmp(first, path, shallow=False):
+                raise InputError(
+                    f"{first} and {path} differ, and would be one module to sites that share a"
+                    " process; rename one, or give each site a process of its own"
+                )
 
 
 def _import(location: str) -> Any:

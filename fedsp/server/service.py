@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import grpc
 
 from fedsp.server.hub import Hub
-from fedsp.wire import channels
+from fedsp.wire import channels, health
 from fedsp.wire import fedsp_pb2 as pb
 from fedsp.wire.address import Address
 from fedsp.wire.channels import HEARTBEAT, Outbox, offers_heartbeats
 
 if TYPE_CHECKING:
+    from fedsp.server.gate import Gate
     from fedsp.wire.kit import Kit
 
 _GREETING_SECONDS = 30
@@ -92,25 +93,37 @@ def serving(
     async def report(_: object, context: Any) -> bytes:
         name = channels.certified_name(context)
         if kit is not None and name != kit.name and all(name != slot.name for slot in hub.slots):
-            await context.abort(grpc.StatusCode.PERMISSION_DENIED, "this kit is not on the roster")
+            await context.abort(grpc.StatusCode.PERMISSION_DENIED, "this kit is not on its roster")
         return status().SerializeToString()
 
     handlers: dict[str, Any] = {
         channels.SESSION: grpc.stream_stream_rpc_method_handler(session),
         channels.STATUS: grpc.unary_unary_rpc_method_handler(report),
     }
-    with listening(address, kit, handlers) as port:
+    gate = None
+    if kit is not None:
+        from fedsp.server.gate import Gate
+
+        gate = Gate(kit, lambda name, reason: hub.give_up(name, f"{name}: {reason}"))
+    with listening(address, kit, handlers, gate) as port:
         yield port
 
 
 @contextlib.contextmanager
-def listening(address: Address, kit: "Kit | None", handlers: dict[str, Any]) -> Iterator[int]:
+def listening(
+    address: Address, kit: "Kit | None", handlers: dict[str, Any], gate: "Gate | None" = None
+) -> Iterator[int]:
     """Serve gRPC at an address.
 
     With no handlers, this serves health checks alone.
     """
-    server, port = channels.wait_for(channels.listen(address, kit, handlers, health=True))
-    try:
+    with contextlib.ExitStack() as stack:
+        if gate is not None:
+            handlers = {path: gate.guarding(handler) for path, handler in handlers.items()}
+            stack.callback(channels.spawn(gate.watch()).cancel)
+        server, port = channels.wait_for(channels.listen(address, kit, handlers, health=True))
+        stack.callback(lambda: channels.wait_for(server.stop(0.2)))
+        if handlers:
+            health.report(True)
+            stack.callback(health.report, False)
         yield port
-    finally:
-        channels.wait_for(server.stop(0.2))

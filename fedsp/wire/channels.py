@@ -182,6 +182,7 @@ def _channel(flavour: Any, address: Address, kit: "Kit | None", expected_name: s
     target = f"dns:///{address}"  # or a host named `unix` would be taken for a path
     if kit is None:
         return flavour.insecure_channel(target, options)
+    kit.refresh()
     if expected_name:
         options.append(("grpc.ssl_target_name_override", expected_name))
     credentials = grpc.ssl_channel_credentials(kit.authority_pem, kit.key_pem, kit.certificate_pem)
@@ -210,11 +211,7 @@ async def listen(
         if kit is None:
             port = server.add_insecure_port(str(address))
         else:
-            pairs = [(kit.key_pem, kit.certificate_pem)]
-            credentials = grpc.ssl_server_credentials(
-                pairs, kit.authority_pem, require_client_auth=True
-            )
-            port = server.add_secure_port(str(address), credentials)
+            port = server.add_secure_port(str(address), _renewing_credentials(kit))
     except (OSError, RuntimeError) as error:
         reason = getattr(error, "strerror", None) or "the port is in use"
         raise InputError(
@@ -222,6 +219,23 @@ async def listen(
         ) from None
     await server.start()
     return server, port
+
+
+def _renewing_credentials(kit: "Kit") -> grpc.ServerCredentials:
+    """A listener's credentials, for which gRPC asks again before each handshake."""
+    served = b""
+
+    def if_renewed() -> Any:
+        nonlocal served
+        kit.refresh()
+        if kit.certificate_pem == served:
+            return None
+        served = kit.certificate_pem
+        return grpc.ssl_server_certificate_configuration([(kit.key_pem, served)], kit.authority_pem)
+
+    return grpc.dynamic_ssl_server_credentials(
+        if_renewed(), if_renewed, require_client_authentication=True
+    )
 
 
 def _require_free(address: Address) -> None:

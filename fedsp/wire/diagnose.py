@@ -5,8 +5,7 @@ import socket
 import ssl
 from typing import TYPE_CHECKING
 
-from fedsp.core.errors import FedspError
-from fedsp.wire.address import Address
+from fedsp.wire.address import Address, RefusedError
 from fedsp.wire.channels import ProxyError, proxy_for
 
 if TYPE_CHECKING:
@@ -31,9 +30,10 @@ def diagnose(
     `status` is gRPC's account, which is all there is once the connection itself is found sound.
     """
     who = f"{party} at {address}"
-    name = expected_name or address.host
+    name = expected_name or address.bare_host
     unexplained = "it is not taking calls yet" + (f"; gRPC says {status}" if status else "")
     if kit is not None:
+        kit.refresh()
         kit.require_in_date()  # it may have lapsed since it was loaded
     try:
         with (
@@ -43,14 +43,14 @@ def diagnose(
             if secure.version() is None:  # ssl skips the handshake on a socket already reset
                 return unexplained
             if kit is None:
-                raise FedspError(f"{who} requires TLS; use --kit in place of --insecure")
+                raise RefusedError(f"{who} requires TLS; use --kit in place of --insecure")
             return _rejection(kit) if _hangs_up(secure) else unexplained
     except ssl.SSLCertVerificationError as error:
         assert kit is not None
-        raise FedspError(f"{who} {_mistrust(error, address, name, kit)}") from None
+        raise RefusedError(f"{who} {_mistrust(error, address, name, kit)}") from None
     except ssl.SSLError as error:
         if kit is not None and error.reason in _NOT_TLS:
-            raise FedspError(
+            raise RefusedError(
                 f"{who} does not use TLS; start it with --kit, or this client with --insecure"
             ) from None
         return unexplained
@@ -73,7 +73,7 @@ def _context(kit: "Kit | None") -> ssl.SSLContext:
         context.verify_mode = ssl.CERT_NONE
     else:
         context.load_verify_locations(cadata=kit.authority_pem.decode())
-        context.load_cert_chain(kit.folder / "cert.pem", kit.folder / "key.pem")
+        context.load_cert_chain(kit.folder / "cert.pem", kit.key_path)
     return context
 
 
@@ -113,7 +113,7 @@ def _mistrust(error: ssl.SSLCertVerificationError, address: Address, name: str, 
             f"cannot be trusted ({error.verify_message}); check this machine's clock, or renew"
             " that party's kit with `fedsp provision`"
         )
-    if error.verify_code in _WRONG_NAME and name != address.host:
+    if error.verify_code in _WRONG_NAME and name != address.bare_host:
         return "has the certificate of another party; check the address"
     if error.verify_code in _WRONG_NAME:
         return (

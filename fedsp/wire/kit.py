@@ -1,27 +1,40 @@
 """Certificates: a party's kit, its dates, and the authority that issues it."""
 
+import codecs
 import hashlib
 import json
+import logging
 import secrets
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from typing import TypeVar
 
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.asymmetric.types import (
+    CertificatePublicKeyTypes,
+    PrivateKeyTypes,
+)
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from fedsp.core.errors import FedspError, InputError, ProtocolError, quoted
 from fedsp.storage.files import PUBLIC, write_bytes
 from fedsp.wire.address import ip_of
 
+log = logging.getLogger("fedsp")
+T = TypeVar("T")
+
 # The dates of certificates, and what to do about them.
 
 
 RENEWAL = timedelta(days=30)  # a warning comes this far ahead, and `provision` then renews
-_RENEW = "run the same `fedsp provision` command again, and give that party its kit again"
+_RENEW = (
+    "run the same `fedsp provision` command again, and copy that party's folder in renewals.d over"
+    " its own"
+)
 _REPLACE = "run `fedsp provision` with a new --out, and give every party its new kit"
 
 
@@ -70,7 +83,9 @@ SERVICE = "fedsp-server"  # the server's name in every manifest
 AUTHORITY = "ca.pem"
 CERTIFICATE = "cert.pem"
 KEY = "key.pem"
+LATER_KEY = "key-{}.pem"
 MANIFEST = "kit.json"
+_MOST_BYTES = 1 << 20
 _KITS = {"server": "a server's", "site": "a site's", "analyst": "an analyst's"}
 
 
@@ -101,24 +116,79 @@ def is_issued_by(certificate: x509.Certificate, authority: x509.Certificate) -> 
     return True
 
 
+def fingerprint(key: CertificatePublicKeyTypes) -> str:
+    """The SHA-256 of a public key."""
+    public = key.public_bytes(
+        serialization.Encoding.DER, serialization.PublicFormat.SubjectPublicKeyInfo
+    )
+    return hashlib.sha256(public).hexdigest()
+
+
+def version_of(path: Path) -> tuple[int, ...]:
+    """What changes with a file's content, its owner or its mode."""
+    try:
+        status = path.stat()
+    except OSError:
+        return ()
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def _parsed(path: Path, parse: Callable[[bytes], T]) -> T:
+    try:
+        with path.open("rb") as file:
+            return parse(file.read(_MOST_BYTES).removeprefix(codecs.BOM_UTF8))
+    except PermissionError:
+        remedy = "give the kit's folder and all in it to the user who runs it, as by `chown -R`"
+        raise InputError(f"{path}: Permission denied; {remedy}") from None
+    except OSError as error:
+        remedy = "--kit needs a folder from `fedsp provision`"
+        if path.name == KEY:
+            remedy = "a party that made its own key keeps it in the folder of `fedsp request`"
+        raise InputError(f"{path}: {error.strerror}; {remedy}") from None
+    except (ValueError, TypeError, KeyError, RecursionError, UnsupportedAlgorithm):
+        raise InputError(f"{path}: this file of the kit is damaged; copy it again") from None
+
+
+def read_key(path: Path) -> PrivateKeyTypes:
+    return _parsed(path, lambda raw: serialization.load_pem_private_key(raw, None))
+
+
+def read_certificate(path: Path) -> x509.Certificate:
+    return _parsed(path, x509.load_pem_x509_certificate)
+
+
+def key_for(certificate: x509.Certificate, folder: Path) -> tuple[Path, ec.EllipticCurvePrivateKey]:
+    """The key that a certificate is for. `request --replace` leaves several in a folder."""
+    faults = []
+    for path in [folder / KEY, *sorted(folder.glob(LATER_KEY.format("*")))]:
+        try:
+            key = read_key(path)
+        except InputError as error:
+            faults.append(error)
+            continue
+        if (
+            isinstance(key, ec.EllipticCurvePrivateKey)
+            and key.public_key() == certificate.public_key()
+        ):
+            return path, key
+    if faults:
+        raise faults[-1]
+    raise InputError(f"{folder}: {KEY} does not belong to {CERTIFICATE}; copy the kit again")
+
+
 class Kit:
-    """Checked on loading, because gRPC reports every fault as a closed socket."""
+    """A party's credentials, which follow the renewals that are copied into its folder.
+
+    They are checked on loading, because gRPC reports every fault as a closed socket. gRPC gets
+    what was parsed here, as it is less patient with what an editor adds to a file.
+    """
 
     def __init__(self, folder: str | Path, role: str | None = None) -> None:
         self.folder = Path(folder)
-        self.authority_pem, self.certificate_pem, self.key_pem = (
-            self._read(name) for name in (AUTHORITY, CERTIFICATE, KEY)
-        )
-        try:
-            newer = json.loads(self._read(MANIFEST))["format"] > FORMAT
-            self._authority = x509.load_pem_x509_certificate(self.authority_pem)
-            self.certificate = x509.load_pem_x509_certificate(self.certificate_pem)
-            key = serialization.load_pem_private_key(self.key_pem, None)
-        except (ValueError, TypeError, KeyError, UnsupportedAlgorithm):
-            raise InputError(
-                f"{folder}: a file of this kit is damaged; copy the kit again"
-            ) from None
-        if newer:
+        self._version = self._files_version()
+        self._authority = read_certificate(self.folder / AUTHORITY)
+        self.certificate = read_certificate(self.folder / CERTIFICATE)
+        if _parsed(self.folder / MANIFEST, lambda raw: json.loads(raw)["format"] > FORMAT):
             raise InputError(f"{folder}: was made by a newer fedsp; upgrade")
         if not is_issued_by(self.certificate, self._authority):
             raise InputError(
@@ -126,28 +196,37 @@ class Kit:
                 " `fedsp provision`"
             )
         self.require_in_date()
-        if (
-            not isinstance(key, ec.EllipticCurvePrivateKey)
-            or key.public_key() != self.certificate.public_key()
-        ):
-            raise InputError(
-                f"{folder}: {KEY} does not belong to {CERTIFICATE}; copy the kit again"
-            )
-        self._key = key
+        self.key_path, self._key = key_for(self.certificate, self.folder)
         found, self.name = subject(self.certificate)
         if role and found != role:
             raise InputError(
                 f"{folder}: is {_KITS.get(found, 'no')} kit, and {_KITS[role]} is needed"
             )
+        self.authority_pem = self._authority.public_bytes(_PEM)
+        self.certificate_pem = self.certificate.public_bytes(_PEM)
+        self.key_pem = key_bytes(self._key)
 
-    def _read(self, name: str) -> bytes:
+    def refresh(self) -> None:
+        """Take up a renewal. Until its files are all there and sound, the earlier ones hold."""
+        version = self._files_version()
+        if version == self._version or not self.folder.is_dir():
+            return
+        self._version = version
         try:
-            return (self.folder / name).read_bytes()
-        except OSError as error:
-            raise InputError(
-                f"{self.folder / name}: {error.strerror};"
-                " --kit needs a folder from `fedsp provision`"
-            ) from None
+            renewed = Kit(self.folder)
+        except InputError as error:
+            log.warning(f"{error}. The earlier certificate is used until then")
+            return
+        is_same_party = renewed.certificate.subject == self.certificate.subject
+        if not is_same_party or renewed.authority_pem != self.authority_pem:
+            log.warning(f"{self.folder}: now holds another party's kit; put the earlier one back")
+        elif renewed.certificate != self.certificate:
+            vars(self).update(vars(renewed))
+            end = moment(self.certificate.not_valid_after_utc)
+            log.info(f"{self.folder}: took up a new certificate, which holds until {end}")
+
+    def _files_version(self) -> list[tuple[int, ...]]:
+        return [version_of(self.folder / name) for name in (AUTHORITY, CERTIFICATE, KEY, MANIFEST)]
 
     def require_in_date(self) -> None:
         if fault := lapse(self.certificate, self._authority):
@@ -196,6 +275,7 @@ class Kit:
 
 KIT_DAYS = 825
 _AUTHORITY_DAYS = 7305
+BACKDATING = timedelta(days=1)  # of each certificate, as clocks differ
 _PEM = serialization.Encoding.PEM
 
 
@@ -203,9 +283,8 @@ def new_key() -> ec.EllipticCurvePrivateKey:
     return ec.generate_private_key(ec.SECP256R1())
 
 
-def write_key(path: Path, key: ec.EllipticCurvePrivateKey) -> None:
-    plain = serialization.NoEncryption()
-    write_bytes(path, key.private_bytes(_PEM, serialization.PrivateFormat.PKCS8, plain))
+def key_bytes(key: ec.EllipticCurvePrivateKey) -> bytes:
+    return key.private_bytes(_PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
 
 
 def party_name(role: str, name: str) -> x509.Name:
@@ -228,38 +307,48 @@ class Authority:
         return cls(key, builder.sign(key, hashes.SHA256()))
 
     def issue(
-        self,
-        folder: Path,
-        name: str,
-        hosts: Sequence[str] = (),
-        public_key: ec.EllipticCurvePublicKey | None = None,
-        days: float = KIT_DAYS,
-        role: str = "site",
+        self, folder: Path, name: str, hosts: Sequence[str] = (), days: float = KIT_DAYS
     ) -> None:
-        """Write a kit: the server's if `hosts` are given. With `public_key` it gets no new key."""
+        """Write a kit with a new key, and keep no record. It is the server's if it has `hosts`."""
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        if public_key is None:
-            key = new_key()
-            write_key(folder / KEY, key)
-            public_key = key.public_key()
-        role = "server" if hosts else role
+        key = new_key()
+        write_bytes(folder / KEY, key_bytes(key))
+        certificate = self.certify(
+            "server" if hosts else "site", name, key.public_key(), hosts, days
+        )
+        for file, content in self.public_files(certificate).items():
+            write_bytes(folder / file, content, PUBLIC)
+
+    def certify(
+        self,
+        role: str,
+        name: str,
+        public_key: ec.EllipticCurvePublicKey,
+        hosts: Sequence[str] = (),
+        days: float = KIT_DAYS,
+    ) -> x509.Certificate:
         names: list[x509.GeneralName] = [
             x509.DNSName(host) if (address := ip_of(host)) is None else x509.IPAddress(address)
             for host in hosts or [peer_host_name(name)]
         ]
         usages = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
         issuer = x509.AuthorityKeyIdentifier.from_issuer_public_key(self.key.public_key())
-        certificate = (
+        return (
             _builder(party_name(role, name), self.certificate.subject, public_key, days)
             .add_extension(x509.SubjectAlternativeName(names), critical=False)
             .add_extension(x509.ExtendedKeyUsage(usages), critical=False)
             .add_extension(issuer, critical=False)
             .sign(self.key, hashes.SHA256())
         )
-        manifest = {"format": FORMAT, "role": role, "name": name}
-        write_bytes(folder / AUTHORITY, self.certificate.public_bytes(_PEM), PUBLIC)
-        write_bytes(folder / MANIFEST, json.dumps(manifest).encode() + b"\n", PUBLIC)
-        write_bytes(folder / CERTIFICATE, certificate.public_bytes(_PEM), PUBLIC)
+
+    def public_files(self, certificate: x509.Certificate) -> dict[str, bytes]:
+        """All of a kit's credentials but its key."""
+        role, name = subject(certificate)
+        return {
+            AUTHORITY: self.certificate.public_bytes(_PEM),
+            MANIFEST: json.dumps({"format": FORMAT, "role": role, "name": name}).encode() + b"\n",
+            CERTIFICATE: certificate.public_bytes(_PEM),
+        }
 
 
 def _builder(
@@ -283,7 +372,7 @@ def _builder(
     )
     return (
         x509.CertificateBuilder(issuer, name, key, x509.random_serial_number())
-        .not_valid_before(start - timedelta(days=1))  # clocks differ
+        .not_valid_before(start - BACKDATING)
         .not_valid_after(start + timedelta(days=days))
         .add_extension(
             x509.BasicConstraints(is_authority, 0 if is_authority else None), critical=True

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from fedsp.core.errors import FedspError
-from fedsp.provision.kits import _authority
+from fedsp.provision.register import Register
 from fedsp.server.service import listening
 from fedsp.wire import kit
 from fedsp.wire.address import Address
@@ -28,7 +28,7 @@ def clock_ahead(days):
 
 def kit_made(days_ahead, name, hosts=()):
     with clock_ahead(days_ahead):
-        _authority(Path("kits")).issue(Path("odd"), name, hosts, days=10)
+        Register(Path("kits")).authority.issue(Path("odd"), name, hosts, days=10)
         return Kit("odd")
 
 

@@ -10,7 +10,7 @@ import grpc
 import numpy as np
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
-from fedsp.provision.kits import _authority
+from fedsp.provision.register import Register
 from fedsp.wire import channels, fedsp_pb2
 from fedsp.wire.address import Address
 from fedsp.wire.kit import Kit, peer_host_name
@@ -25,7 +25,7 @@ from testbed.site_oracles import pooled_solution
 def test_keys_are_private_and_the_authoritys_key_is_in_no_kit():
     provision()
     secret = Path("kits/authority/ca-key.pem")
-    for key in [secret, Path("kits/kubernetes.yaml"), *Path("kits").glob("*/key.pem")]:
+    for key in [secret, *Path("kits").rglob("kubernetes.yaml"), *Path("kits").glob("*/key.pem")]:
         assert stat.S_IMODE(key.stat().st_mode) == 0o600
     assert [p for p, content in files_in("kits").items() if secret.read_bytes() in content] == [
         secret
@@ -34,7 +34,8 @@ def test_keys_are_private_and_the_authoritys_key_is_in_no_kit():
 
 def test_provisioning_again_keeps_every_kit_byte_for_byte():
     provision()
-    before = {path: content for path, content in files_in("kits").items() if len(path.parts) == 3}
+    before = files_in("kits/site-1") | files_in("kits/site-2")
+    before |= {path: path.read_bytes() for path in Path("kits").glob("*/*.pem")}
     provision(), provision(sites=3)
     assert before.items() < files_in("kits").items()
     assert Kit("kits/site-3").authority_pem == Kit("kits/site-1").authority_pem
@@ -73,7 +74,7 @@ def test_a_federation_in_three_commands_with_a_sites_own_key(processes):
 
 def test_each_way_of_being_refused_has_its_own_diagnosis(processes, monkeypatch):
     provision(out="foreign"), provision(sites=3), provision(sites=2)
-    _authority(Path("kits")).issue(Path("expired"), "site-1", days=-0.5)
+    Register(Path("kits")).authority.issue(Path("expired"), "site-1", days=-0.5)
     shutil.copytree("foreign/site-1", "mixed"), shutil.copy("kits/site-1/ca.pem", "mixed")
     server, port = processes.server(kit="kits/server"), processes.port
     server.says("listening")

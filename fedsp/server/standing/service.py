@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 import grpc
 
 from fedsp.core.errors import FedspError, InputError
+from fedsp.server.gate import Gate
 from fedsp.server.service import listening
 from fedsp.server.standing.calls import AnalystCalls, DeniedError, SiteCalls, caller_of
 from fedsp.server.standing.queue import Queue
@@ -38,6 +39,7 @@ class StandingServer:
     def __init__(self, file: WatchedFile[Federation], out: Path, kit: Kit) -> None:
         self._file = file
         self.queue = Queue(out, file.current)
+        self.gate = Gate(kit, self.queue.end_jobs_of, memory=out)
         self.for_sites = SiteCalls(self.queue, self.federation)
         self.for_analysts = AnalystCalls(self.queue, kit, self.federation, self.for_sites.datasets)
 
@@ -107,7 +109,7 @@ def run_standing_server(
         stack.enter_context(locked(out, "--out"))
         server = StandingServer(file, out.absolute(), kit)
         warm_up("fedsp.server.standing.worker")
-        port = stack.enter_context(listening(listen, kit, server.handlers()))
+        port = stack.enter_context(listening(listen, kit, server.handlers(), server.gate))
         stack.callback(lambda: [wait() for wait in channels.wait_for(server.stop())])
         if web is not None:
             from fedsp.server.standing.page import server_page

@@ -1,0 +1,212 @@
+"""A party that a manifest starts from its own folder, which `FEDSP_FOLDER` names.
+
+Nobody watches such a party, and its supervisor knows only how to start it again. So it becomes the
+folder's owner, finds its own data file, and after an error that a restart would only repeat, it
+waits for the folder to be mended. This module runs as root, and so imports little.
+"""
+
+import contextlib
+import ctypes
+import logging
+import math
+import os
+import signal
+import sys
+import threading
+import time
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+
+from fedsp.core.errors import FedspError, InputError, OracleError, listed
+from fedsp.provision import DATA, FOLDER_VARIABLE, JOB_FILES, STATE, STATE_TO_MOVE, TEST
+from fedsp.wire import health
+from fedsp.wire.address import RefusedError
+
+log = logging.getLogger("fedsp")
+
+_LOOK_SECONDS = 0.25
+_REST_SECONDS = 2.0  # for which a changed folder must rest, as a copy takes time
+_REFUSED_SECONDS = 600.0  # then it asks again, as the other party may have been mended
+_CAPABILITY_VERSION = 0x20080522  # of Linux's capset
+
+
+def in_folder(command: Callable[[Namespace], int], arguments: Namespace) -> int:
+    """Run a command as the owner of the party's folder, and if it is the party, look after it."""
+    folder = Path(os.environ[FOLDER_VARIABLE])
+    if sys.platform == "linux":
+        _become_owner(folder)
+    if not getattr(arguments, "supervised", False):
+        return command(arguments)
+    if sys.platform == "linux":
+        if os.getuid() == 0:
+            log.warning(
+                "this party runs as root, who owns its folder; unless Docker is rootless, give the"
+                " folder to another user, as by `chown -R 10001:10001`"
+            )
+        if os.getpid() == 1 and (party := os.fork()):
+            return _act_as_init(party)
+    health.report(False)
+    try:
+        _require_state(folder / STATE)
+        if getattr(arguments, "data", None) == DATA:
+            _find_data(folder / DATA, arguments)
+        _restart_on_change(folder, arguments)
+        return command(arguments)
+    except (InputError, OracleError, RefusedError) as error:
+        log.error(str(error))
+        log.info("waiting for a change in this party's folder, or to be restarted")
+        _await_change(folder, _REFUSED_SECONDS if isinstance(error, RefusedError) else math.inf)
+        return FedspError.exit_code
+
+
+if sys.platform == "linux":
+
+    def _become_owner(folder: Path) -> None:
+        if os.geteuid() != 0:
+            return
+        owner = folder.stat()
+        os.setgroups([])
+        os.setgid(owner.st_gid)
+        os.setuid(owner.st_uid)
+        # Root keeps its capabilities through that, so they are given up by name.
+        header = (ctypes.c_uint32 * 2)(_CAPABILITY_VERSION, 0)
+        if ctypes.CDLL(None, use_errno=True).capset(header, (ctypes.c_uint32 * 6)()):
+            raise OSError(ctypes.get_errno(), "cannot give up root's capabilities")
+
+    def _act_as_init(party: int) -> int:
+        """Pass signals on to the party, and reap the orphans of its jobs until it ends.
+
+        Docker's own init would stay root without the capability to signal another user.
+        """
+
+        def pass_on(number: int, _: object) -> None:
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(party, number)
+
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, pass_on)
+        while True:
+            ended, status = os.wait()
+            if ended == party:
+                code = os.waitstatus_to_exitcode(status)
+                return code if code >= 0 else 128 - code
+
+
+def _require_state(state: Path) -> None:
+    if not os.access(state, os.R_OK | os.W_OK | os.X_OK):
+        raise InputError(
+            f"{state}: this party cannot write there; give its folder and all in it to one user, as"
+            " by `chown -R`"
+        )
+    if (mark := state / STATE_TO_MOVE).exists():
+        raise InputError(
+            f"{mark}: {mark.read_text('utf-8').strip()}. Then delete this file, as also if the"
+            " party never ran in Compose"
+        )
+
+
+def _find_data(folder: Path, arguments: Namespace) -> None:
+    """A site's file keeps its own name. An oracle may need none, or be given the whole folder."""
+    found = _entries(folder)
+    if len(found) == 1:
+        arguments.data = str(found[0])
+    elif arguments.oracle:
+        arguments.data = str(folder) if found else None
+    else:
+        held = listed([path.name for path in found]) if found else "no file"
+        raise InputError(
+            f"{folder}: holds {held}; put this site's one file in its folder's {DATA}/"
+        )
+    found = _entries(folder / TEST)
+    if len(found) > 1:
+        raise InputError(f"{folder / TEST}: holds {len(found)} files; leave one there")
+    arguments.test = str(found[0]) if found else None
+
+
+def _entries(folder: Path) -> list[Path]:
+    """What a user has put in a folder. Editors, file systems and fedsp add things of their own."""
+    try:
+        names = sorted(os.listdir(folder))
+    except FileNotFoundError:
+        return []
+    except OSError as error:
+        raise InputError(f"{folder}: {error.strerror}; give it to the folder's owner") from None
+    return [
+        folder / name
+        for name in names
+        if name not in (TEST, JOB_FILES, "lost+found", "Thumbs.db")
+        and not name.startswith((".", "~$", "earlier-"))
+    ]
+
+
+def _restart_on_change(folder: Path, arguments: Namespace) -> None:
+    """Stop a single job's party once its file is replaced, so that it starts with the new one.
+
+    It may have read the old one while it waited for the others. And a file that is mounted by
+    itself stays the old one until the container starts again.
+    """
+    paths = [Path(path) for path in (arguments.data, arguments.test) if path]
+    paths = [path for path in paths if path.is_file()]  # an oracle may write into a folder
+
+    def state() -> object:
+        return list(map(_content_version, paths)), _mounted_files(folder)
+
+    def watch(first: object) -> None:
+        while state() == first:
+            time.sleep(_LOOK_SECONDS)
+        log.warning("a file that this party reads has been replaced, so it starts again")
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    if paths or _mounted_files(folder):
+        _await_rest(paths)
+        threading.Thread(target=watch, args=[state()], daemon=True).start()
+
+
+def _await_rest(paths: list[Path]) -> None:
+    """Do not read a file that is still being copied in."""
+    while any(0 <= time.time() - path.stat().st_mtime < _REST_SECONDS for path in paths):
+        time.sleep(_LOOK_SECONDS)
+
+
+def _content_version(path: Path) -> tuple[int, ...]:
+    with contextlib.suppress(OSError):
+        status = path.stat()
+        return status.st_ino, status.st_size, status.st_mtime_ns
+    return ()
+
+
+def _mounted_files(folder: Path) -> list[str]:
+    """The present names, on the host, of files that are mounted into the folder one by one."""
+    with contextlib.suppress(OSError):
+        mounts = map(
+            str.split, Path("/proc/self/mountinfo").read_text(errors="replace").splitlines()
+        )
+        return [
+            source
+            for _, _, _, source, target, *_ in mounts
+            if target.startswith(f"{folder}/") and not os.path.isdir(target)
+        ]
+    return []
+
+
+def _await_change(folder: Path, seconds: float) -> None:
+    deadline = time.monotonic() + seconds
+    first = _snapshot(folder)
+    while (seen := _snapshot(folder)) == first and time.monotonic() < deadline:
+        time.sleep(_REST_SECONDS / 2)
+    while first != seen:
+        first = seen
+        time.sleep(_REST_SECONDS)
+        seen = _snapshot(folder)
+
+
+def _snapshot(folder: Path) -> dict[Path, int]:
+    """When each thing near the top of the folder last changed, in content, owner or mode."""
+    times = {}
+    with contextlib.suppress(OSError):
+        for pattern in ("*", "*/*", f"{DATA}/*/*"):
+            for path in (folder, *folder.glob(pattern)):
+                if path.parent != folder / STATE:  # where another process may be at work
+                    times[path] = path.lstat().st_ctime_ns
+    return times

@@ -1,0 +1,75 @@
+"""A party that is started from its folder, as each manifest starts it, but with no container."""
+
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+
+import fedsp
+from fedsp.provision import STATE_TO_MOVE
+from support import save_table, write_job
+from testbed.processes import until
+from testbed.runs import command
+
+pytestmark = pytest.mark.slow
+
+
+def export(path, intercept):
+    x = np.random.default_rng(0).normal(size=(50, 1))
+    save_table("export.csv", x, intercept + 2 * x[:, 0] + 0.1 * np.cos(np.arange(50)))
+    Path("export.csv").replace(path)
+
+
+@pytest.fixture
+def start(processes):
+    job = {"problem": "regression", "sites": ["south"], "data": {"target": "target"}}
+    write_job(job | {"server_is_site": False})
+    words = "--host", "127.0.0.1", "--port", processes.port, "--out", "kits"
+    assert command("provision", "job.yaml", *words)[0] == 0
+
+    def started(name):
+        folder = Path("kits", name).absolute()
+        (service,) = yaml.safe_load((folder / "compose.yaml").read_text())["services"].values()
+        words = [word.replace("0.0.0.0", "127.0.0.1") for word in service["command"]]
+        variables = {"FEDSP_FOLDER": str(folder), "FEDSP_HEALTH_FILE": os.path.abspath(name)}
+        return processes.fedsp(*words, cwd=folder, env=os.environ | variables)
+
+    return started
+
+
+def test_each_fault_of_a_folder_is_told_once_and_waits_to_be_mended(start):
+    Path("kits/south/state", STATE_TO_MOVE).write_text("it lies elsewhere")
+    shutil.move("kits/south/key.pem", "key.pem")
+    mendings = {
+        "it lies elsewhere": Path("kits/south/state", STATE_TO_MOVE).unlink,
+        "data: holds no file": lambda: [export(f"kits/south/data/{n}.csv", 0) for n in "ab"],
+        "data: holds a.csv": Path("kits/south/data/b.csv").unlink,
+        "key.pem: No such file": lambda: shutil.move("key.pem", "kits/south"),
+    }
+    for fault, mend in mendings.items():
+        site = start("south")
+        site.says("waiting for a change")
+        assert site.poll() is None and not Path("south").exists()
+        mend()
+        assert site.ends(1, fault).count("error:") == 1
+    server = start("server")
+    until(Path("server").exists)
+    start("south").ends(0, "converged")
+    server.ends(0)
+    assert not Path("server").exists()
+
+
+def test_an_export_that_is_corrected_while_its_site_waits_is_the_one_used(start):
+    export("kits/south/data/rows.csv", 0)
+    site = start("south")
+    site.says("waiting for the server")
+    export("kits/south/data/rows.csv", 5)
+    site.ends(143, "has been replaced")
+    for party in (start("server"), start("south")):
+        party.ends(0, "converged")
+    Path("origin.csv").write_text("f0\n0\n")
+    (intercept,) = fedsp.predict("kits/server/state", "origin.csv")
+    assert intercept == pytest.approx(5, abs=0.1)
