@@ -15,6 +15,8 @@ import statistics
 import sys
 import tempfile
 import time
+import timeit
+import urllib.request
 from pathlib import Path
 
 import numpy as np
@@ -99,7 +101,7 @@ def usage(pid: int) -> list[int]:
 
 
 _SUBMITTER = """
-import json, sys, time, fedsp
+import json, re, sys, time, fedsp
 from pathlib import Path
 address, kit, jobs = sys.argv[1], sys.argv[2], json.loads(Path(sys.argv[3]).read_text())
 for out, job in jobs.items():
@@ -107,9 +109,12 @@ for out, job in jobs.items():
         try:
             fedsp.submit(job, address, kit=kit, out=out)
         except fedsp.FedspError as error:
-            if "a minute" not in str(error):
+            if ended := re.search("fedsp fetch ([0-9a-f]+)", str(error)):
+                fedsp.fetch(ended[1], address, kit=kit, out=out)
+            elif "a minute" not in str(error):
                 raise
-            time.sleep(5)
+            else:
+                time.sleep(5)
 """
 
 
@@ -204,9 +209,46 @@ def idle(processes: Processes, arguments: argparse.Namespace) -> None:
     print(f"500 idle sites: {share:.1%} of a core, and {usage(server.pid)[0]} MiB, at the server")
 
 
+def history(processes: Processes, arguments: argparse.Namespace) -> None:
+    """Each command beside itself with a hundredth of the history. Past jobs are written directly."""
+    rows = []
+    for count, sites in ((100_000, 2), (2_000, 500)):
+        few, many = (_timed_commands(processes, n, sites) for n in (count // 100, count))
+        rows += [
+            [
+                f"{count:,} × {sites}",
+                name,
+                f"{1e3 * many[name]:.0f}",
+                f"{many[name] / few[name]:.2f}",
+            ]
+            for name in few
+        ]
+    print_table(["Jobs × sites", "", "ms", "× a hundredth"], rows)
+
+
+def _timed_commands(outer: Processes, count: int, sites: int) -> dict[str, float]:
+    with Processes() as processes:
+        federation = Federation(processes, f"{count}-{sites}")
+        ids = iter(federation.add_history(count, sites)[::-1])
+        federation.start().ready()
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        commands = {
+            "`jobs`": lambda: federation.analyst("jobs"),
+            "`status`": lambda: federation.analyst("status"),
+            "`remove ID`": lambda: federation.analyst("remove", next(ids)),
+            "the server's page": lambda: direct.open(federation.page("server")).read(),
+            "a site's page": lambda: direct.open(federation.page("site-1")).read(),
+            "a new job": lambda: federation.submit(game_job()),
+        }
+        return {
+            name: statistics.median(timeit.repeat(command, number=1, repeat=9))
+            for name, command in commands.items()
+        }
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=["latency", "kills", "idle"])
+    parser.add_argument("what", choices=["latency", "kills", "idle", "history"])
     parser.add_argument("--flower", metavar="PYTHON", help="an interpreter that has flwr==1.42.0")
     parser.add_argument("--repeats", type=int, default=7)
     parser.add_argument("--jobs", type=int, default=1000)

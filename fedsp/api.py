@@ -257,6 +257,7 @@ def submit(
     out: _Location | None = None,
     overrides: Sequence[str] = (),
     wait: float = 300.0,
+    fresh: bool = False,
 ) -> Result:
     """Do what `fedsp submit` does. A job that fails or is declined raises `FedspError`.
 
@@ -268,7 +269,18 @@ def submit(
 
     keys = required_kit(_path(kit), "analyst")
     analyst = Analyst(dialable(server, "--server"), keys, wait)
-    return analyst.submit(signed(job, overrides, keys), _path(out), announce_waiting)
+    return analyst.submit(signed(job, overrides, keys), _path(out), announce_waiting, fresh)
+
+
+def fetch(
+    job_id: str, server: str, *, kit: _Location, out: _Location | None = None, wait: float = 300.0
+) -> Result:
+    """Do what `fedsp fetch` does: wait for a job that was submitted, and return its result."""
+    from fedsp.standing.analyst import Analyst, announce_waiting
+    from fedsp.wire.address import required_kit
+
+    analyst = Analyst(dialable(server, "--server"), required_kit(_path(kit), None), wait)
+    return analyst.result(job_id, _path(out), announce_waiting)
 
 
 def _inputs(given: Any, name: str) -> list[Input]:

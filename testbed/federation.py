@@ -2,13 +2,20 @@
 
 import json
 import re
+import secrets
 import signal
+import sys
 from pathlib import Path
 
+import msgspec
 import yaml
+from msgspec.structs import replace
 
 import fedsp
+from fedsp.client.standing.requests import Request
 from fedsp.provision.kits import provision
+from fedsp.standing.jobs import JobRecord
+from fedsp.storage.database import Database
 from testbed.processes import ORACLES, until
 from testbed.runs import command
 
@@ -17,6 +24,8 @@ class Federation:
     def __init__(self, processes, folder, sites=("site-1", "site-2"), analysts=("ana", "bo")):
         self.processes, self.folder, self.parties = processes, Path(folder).absolute(), {}
         self.address, self.sites = f"127.0.0.1:{processes.port}", list(sites)
+        self.prefixes = {}  # of a party's command, such as one that limits it
+        self.options = {}  # after it
         self.kit("").mkdir(parents=True)
         provision(self.kit(""), sites, ["127.0.0.1"], (), analysts)
         self.write("federation.yaml", {"sites": self.sites, "analysts": list(analysts)})
@@ -54,7 +63,10 @@ class Federation:
             if name == "server":
                 words = ["server", self.folder / "federation.yaml", "--listen", self.address]
                 words += ["--kit", self.kit("server"), "--out", self.folder / "jobs"]
-            self.parties[name] = self.processes.fedsp(*words, "--web", 0)
+            words = [*self.prefixes.get(name, ()), sys.executable, "-m", "fedsp", *words]
+            self.parties[name] = self.processes.start(
+                *words, "--web", 0, *self.options.get(name, ())
+            )
         return self
 
     def ready(self):
@@ -67,6 +79,35 @@ class Federation:
         self.parties[name].send_signal(signal.SIGKILL)
         until(lambda: self.parties[name].poll() is not None)
         self.start(name)
+
+    def stop(self, name):
+        self.parties[name].terminate()
+        self.parties[name].wait(30)
+
+    def state(self, name):
+        is_server = name == "server"
+        return self.folder / ("jobs" if is_server else f"{self.sites.index(name) + 1}/state")
+
+    def add_history(self, count, sites):
+        """Write past jobs into the server's and the first site's databases. Return their ids."""
+        ids = [secrets.token_hex(8) for _ in range(count)]
+        keys = {"analyst": "ana", "name": "past", "problem": "custom", "dataset": "game"}
+        parts = {f"site-{k}": "answered" for k in range(1, sites + 1)}
+        events = [(1.0, f"{site} approved it") for site in parts]
+        job = JobRecord(
+            id="", parts=parts, least_sites=2, trains=False, silent_seconds=1, submitted=1.0, **keys
+        )
+        job = replace(job, status="converged", history=events)
+        request = Request(id="", received=1.0, state="answered", **keys)
+        for party, file, record in (("server", "jobs", job), (self.sites[0], "requests", request)):
+            self.state(party).mkdir(parents=True, exist_ok=True)
+            database = Database(self.state(party) / f"{file}.sqlite", type(record))
+            with database.transaction():
+                for each in ids:
+                    text = msgspec.json.encode(replace(record, id=each)).decode()
+                    database.rows("INSERT INTO records VALUES (?, FALSE, ?)", each, text)
+            database.close()
+        return ids
 
     def page(self, name):
         self.parties[name].says("page.url")

@@ -22,6 +22,7 @@ class Relay:
         self._stalled: set[socket.socket] = set()
         self.port = self._listener.getsockname()[1]
         self.cuts = self.connections = 0
+        self.stalls_new = False  # connections, from their first byte
         self.passed = {"up": 0, "down": 0}
         # Sees each piece and its direction, and says whether the link survives it
         self.allow: Callable[[str, bytes], bool] = lambda direction, piece: True
@@ -61,6 +62,7 @@ class Relay:
                 except OSError:
                     near.close()
                     continue
+                self._stalled.update([near, far] * self.stalls_new)
                 for source, sink, direction in ((near, far, "up"), (far, near, "down")):
                     source.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                     in_flight: queue.SimpleQueue[tuple[float, bytes]] = queue.SimpleQueue()

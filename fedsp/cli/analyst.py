@@ -13,15 +13,15 @@ from typing import Any
 from google.protobuf.json_format import MessageToDict
 
 from fedsp.cli.display import announce
-from fedsp.core.errors import InputError, moment, printable
+from fedsp.core.errors import InputError, listed, printable
 from fedsp.job.roster import slug
 from fedsp.job.spec import text_digest
 from fedsp.standing.analyst import Analyst, Show
-from fedsp.standing.jobs import UNFINISHED
 from fedsp.standing.submission import document_of, signed
 from fedsp.storage.files import locked
 from fedsp.wire import standing_pb2 as pb
 from fedsp.wire.address import dialable, required_kit
+from fedsp.wire.kit import subject
 
 log = logging.getLogger("fedsp")
 
@@ -74,6 +74,13 @@ def submit(arguments: Namespace) -> int:
     digest = text_digest([arguments.server, document.job, document.arrays])
     out = arguments.out or Path("runs", f"{Path(arguments.job).stem}-{digest[:8]}")
     with _progress() as show:
+        if document.study is not None:  # which has no files
+            print(
+                printable(
+                    f"study {document.name}: {analyst.result(submission, None, show).message}"
+                )
+            )
+            return 0
         result = analyst.submit(submission, out, show, arguments.fresh)
     return announce(result, out, arguments)
 
@@ -88,18 +95,29 @@ def fetch(arguments: Namespace) -> int:
 
 
 def jobs(arguments: Namespace) -> int:
-    found = _analyst(arguments).ask("ListJobs", arguments.ids, pb.JobList).jobs
+    analyst = _analyst(arguments)
+    has_more = False
+    if arguments.ids:
+        found = analyst.ask("ListJobs", arguments.ids, pb.JobList).jobs
+    elif arguments.all or arguments.json:
+        found = list(analyst.jobs())[::-1]
+    else:
+        page = analyst.ask("ListJobs", (), pb.JobList)
+        found = page.jobs[::-1]
+        has_more = page.has_more
     if arguments.json:
         print(json.dumps(list(map(_plain, found))))
         return 0
     for job in found:
-        print(
-            printable(f"{job.id}  {job.status:<10}  {job.analyst}  {job.name}: {job.message}", 300)
-        )
+        message = f"removed by {job.removed}; {job.message}" if job.removed else job.message
+        line = f"{job.id}  {job.submitted}  {job.status:<10}  {job.analyst}  {job.name}: {message}"
+        print(printable(line, 500))
         for event in job.history:
             print(f"  {printable(event)}")
     if not found:
         print("there are no jobs")
+    if has_more:
+        print(f"These are the newest {len(found)}; --all lists the others too.")
     return 0
 
 
@@ -115,12 +133,17 @@ def remove(arguments: Namespace) -> int:
     ids = arguments.ids
     if bool(ids) == (arguments.older_than is not None):
         raise InputError("give either the jobs' ids, or --older-than DAYS")
-    if not ids:
-        limit = moment(max(0, time.time() - arguments.older_than * 86400))
-        known = analyst.ask("ListJobs", (), pb.JobList).jobs
-        ids = [job.id for job in known if job.submitted <= limit and job.status not in UNFINISHED]
-    removed = analyst.ask("Remove", ids, pb.JobList).jobs
-    print(f"removed {len(removed)} of the server's jobs, with their files")
+    limit = time.time() - (arguments.older_than or 0) * 86400
+    count = 0
+    has_more = True
+    while has_more:
+        removed = analyst.ask("Remove", ids, pb.JobList, older_than=limit)
+        count += len(removed.jobs)
+        has_more = removed.has_more
+        for job in removed.jobs:
+            if job.unanswered:
+                log.warning(f"{listed(list(job.unanswered))} never got the answer of job {job.id}")
+    print(f"removed {count:,} of the server's jobs, with their files")
     return 0
 
 
@@ -139,6 +162,34 @@ def datasets(arguments: Namespace) -> int:
                 )
             )
     return 0
+
+
+def parties(arguments: Namespace) -> list[dict[str, Any]]:
+    """For `status`: each party's version and expiry. A site's kit is not told them."""
+    analyst = _analyst(arguments)
+    if subject(required_kit(arguments.kit, None).certificate)[0] == "site":
+        return []
+    listing = analyst.ask("ListSites", (), pb.SiteList)
+    roles = [
+        ("server", listing.others[:1]),
+        ("site", listing.sites),
+        ("analyst", listing.others[1:]),
+    ]
+    keys = ("name", "connected", "version", "expires")
+    return [
+        {"role": role} | {key: getattr(party, key) for key in keys}
+        for role, named in roles
+        for party in named
+    ]
+
+
+def party_line(party: dict[str, Any]) -> str:
+    facts = ["not connected"] * (party["role"] == "site" and not party["connected"])
+    facts += [f"fedsp {party['version']}"] * bool(party["version"])
+    facts += [f"certified until {party['expires'][:10]}"] * bool(party["expires"])
+    return printable(
+        f"  {party['name']}: {', '.join(facts) or 'not seen since the server started'}"
+    )
 
 
 def _plain(message: Any) -> dict[str, Any]:

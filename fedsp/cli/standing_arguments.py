@@ -18,7 +18,7 @@ def amount(text: str) -> float:
 def add_standing(command: Callable[..., argparse.ArgumentParser]) -> None:
     dialling = "--server", "--kit"
     ids: dict[str, Any] = {"metavar": "ID", "help": "a job's id, or its beginning"}
-    summary = "send a job to a standing federation, and wait for its result"
+    summary = "send a job or a study to a standing federation, and wait for its result"
     submit = command("analyst.submit", summary, "job", *dialling, "--set", "--wait")
     fetch = command(
         "analyst.fetch", "wait for a submitted job, and get its files", *dialling, "--wait"
@@ -34,6 +34,7 @@ def add_standing(command: Callable[..., argparse.ArgumentParser]) -> None:
         "analyst.jobs", "list your jobs, or give some with their history", *dialling, "--json"
     )
     jobs.add_argument("ids", nargs="*", **ids)
+    jobs.add_argument("--all", action="store_true", help="not only the newest 50")
     command("analyst.cancel", "end submitted jobs", *dialling).add_argument("ids", nargs="+", **ids)
     remove = command("analyst.remove", "delete jobs that have ended from the server", *dialling)
     remove.add_argument("ids", nargs="*", **ids)
@@ -46,10 +47,13 @@ def add_standing(command: Callable[..., argparse.ArgumentParser]) -> None:
     requests.add_argument(
         "--all", action="store_true", help="all that it ever had, and its budgets"
     )
-    command("steward.approve", "let jobs run at this site", "--config").add_argument(
+    command("steward.approve", "let jobs or studies run at this site", "--config").add_argument(
         "ids", nargs="+", **ids
     )
-    for name, summary in (("decline", "refuse jobs"), ("withdraw", "stop jobs that were approved")):
+    for name, summary in (
+        ("decline", "refuse jobs"),
+        ("withdraw", "stop jobs or studies that were approved"),
+    ):
         refusing = command(f"steward.{name}", f"{summary} at this site", "--config")
         refusing.add_argument("ids", nargs="+", **ids)
         refusing.add_argument("--reason", metavar="TEXT", help="for the analyst")

@@ -23,14 +23,21 @@ def _requests(arguments: Namespace) -> Requests:
 
 def requests(arguments: Namespace) -> int:
     stored = _requests(arguments)
-    found = stored.newest() if arguments.all else stored.awaiting()
+    found = stored.everything() if arguments.all else stored.awaiting()
     if arguments.json:
-        print(json.dumps([request.plain() for request in found]))
+        print(json.dumps([each.plain() | {"request": stored.words(each)} for each in found]))
         return 0
     for request in found:
-        line = f"{request.id}  {moment(request.received)}  {request.state:<8}  {request.name}"
+        line = f"{request.id}  {moment(request.received)}  {request.stage:<9}  {request.name}"
         print(printable(f"{line}: {request.problem} on {request.dataset}, from {request.analyst}"))
-        words = {"Outcome": request.reason} if arguments.all else request.words
+        words = stored.words(request)
+        if arguments.all:
+            folder = stored.settings.job_folder(request.id)
+            words = {
+                "Outcome": request.progress or request.reason,
+                "Cost": request.cost,
+                "Files": str(folder) if (folder / "result.json").exists() else "",
+            }
         for heading, text in words.items():
             if text:
                 paragraph = printable(f"{heading}: {text}", 10**6)
@@ -53,7 +60,7 @@ def approve(arguments: Namespace) -> int:
 
 def decline(arguments: Namespace) -> int:
     for request in _requests(arguments).decline(arguments.ids, arguments.reason):
-        print(printable(f"declined {request.id}: {request.reason}"))
+        print(printable(f"{request.state} {request.id}: {request.reason}"))
     return 0
 
 

@@ -4,6 +4,7 @@ import hashlib
 import json
 import logging
 import math
+import secrets
 from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Any
@@ -21,7 +22,7 @@ from fedsp.core.vectors import Vector
 from fedsp.job.spec import Terms
 from fedsp.privacy.accounting import PrivateTask, library, noise_multiplier, with_noise
 from fedsp.storage.container import CheckpointStore, DiskStore
-from fedsp.storage.files import budget_lock, write_bytes
+from fedsp.storage.files import budget_lock, folder_of, write_bytes
 
 log = logging.getLogger("fedsp")
 
@@ -31,6 +32,7 @@ log = logging.getLogger("fedsp")
 
 FORMAT = 1
 FILE = "ledger.json"
+_ROUNDING = 1e-9  # of a sum of budgets
 
 
 class Entry(Struct, kw_only=True):
@@ -82,7 +84,8 @@ class Ledger:
             ):
                 raise InputError(
                     f"{path} is damaged, so what this site has spent is unknown; restore it from"
-                    " a backup"
+                    " a backup",
+                    details=[folder_of(path)],
                 ) from None
 
     def totals(self) -> tuple[float, float]:
@@ -100,7 +103,7 @@ class Ledger:
         for name, so_far, more, most in zip(
             ("epsilon", "delta"), spent, (epsilon, delta), self._most, strict=True
         ):
-            if so_far + more > most * (1 + 1e-9):
+            if so_far + more > most * (1 + _ROUNDING):
                 raise FedspError(
                     f"this job's {name} of {more:g} would take the site past its"
                     f" {self._named('max_' + name)} of {most:g}, as it has spent {so_far:g}; lower"
@@ -117,6 +120,22 @@ class Ledger:
                 self._read()
             self.require_affordable(key, first["epsilon"], first["delta"])
             self._charge(key, cost, first)
+
+    def raise_to(self, epsilon: float, delta: float) -> bool:
+        """Count at least so much as spent, and say whether that is more than before."""
+        with budget_lock(self._shared):
+            self._read()
+            known = self.totals()
+            if is_more := epsilon > known[0] * (1 + _ROUNDING) or delta > known[1] * (
+                1 + _ROUNDING
+            ):
+                lost = {
+                    "epsilon": max(epsilon - known[0], 0.0),
+                    "delta": max(delta - known[1], 0.0),
+                }
+                words = {"run": "", "job": "jobs that a restored copy of this ledger lacked"}
+                self._charge(secrets.token_hex(8), 0.0, lost | words)
+        return is_more
 
     def _charge(self, key: str, cost: float, first: dict[str, Any]) -> None:
         entry = self.entries.get(key) or Entry(

@@ -58,6 +58,8 @@ class Policy:
     approval: Approval | None = None
     audit: AuditLog | None = None
     scorings: Scorings = field(default_factory=Scorings)
+    # Raises if the job, on data like this, could not finish within the cap on queries
+    require_room: Callable[[Profile], None] = lambda profile: None
     # Opened with the first run
     queries: QueryBudget | None = None
     ledger: Ledger | None = None
@@ -194,6 +196,7 @@ class Policy:
         data.require_rows(least)
 
     def require_as_approved(self, profile: Profile) -> None:
+        self.require_room(profile)
         if self.approval is None:
             return
         if not profile.words <= self.approval.words:

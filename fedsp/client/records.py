@@ -18,7 +18,14 @@ from fedsp.core.errors import FedspError, InputError, ProtocolError
 from fedsp.core.vectors import Indices, Vector
 from fedsp.problems.base import UsedRows
 from fedsp.storage.database import Connection
-from fedsp.storage.files import budget_lock, make_folder, open_private, write_bytes, write_error
+from fedsp.storage.files import (
+    budget_lock,
+    folder_of,
+    make_folder,
+    open_private,
+    write_bytes,
+    write_error,
+)
 from fedsp.tables.cells import Hashes
 from fedsp.wire import fedsp_pb2 as pb
 
@@ -83,7 +90,8 @@ class Records(NamedTuple):
         elif mark.exists() and not path.exists():
             raise InputError(
                 f"{path} is missing, so what this site has given out is unknown; restore it from a"
-                f" backup, or delete {mark} to begin anew"
+                f" backup, or delete {mark} to begin anew",
+                details=[folder_of(path), folder_of(mark)],
             )
 
     def _mark(self, path: Path) -> Path | None:
@@ -178,6 +186,7 @@ class QueryBudget:
     def __init__(self, most: int, records: Records, named: Callable[[str], str] = as_flag) -> None:
         self.most = most
         self.spent = 0
+        self.on_charge: Callable[[int], None] = lambda queries: None
         self._records = records
         self._shared = records.shared_budgets
         self._path = records.budgets and records.budgets / QUERIES_FILE
@@ -206,9 +215,21 @@ class QueryBudget:
                 f"this site has reached its cap of {self.most:,} queries; it must raise"
                 f" {self._rule} for the run to go on{cost}"
             )
-        self.spent += queries
+        self._write(self.spent + queries)
+        self.on_charge(queries)
+
+    def raise_to(self, spent: int) -> bool:
+        """Count at least so many as spent, and say whether that is more than before."""
+        with budget_lock(self._shared):
+            self._read()
+            if is_more := spent > self.spent:
+                self._write(spent)
+        return is_more
+
+    def _write(self, spent: int) -> None:
+        self.spent = spent
         if self._path is not None:
-            write_bytes(self._path, json.dumps({"format": FORMAT, "queries": self.spent}).encode())
+            write_bytes(self._path, json.dumps({"format": FORMAT, "queries": spent}).encode())
             self._records.require_kept(self._path)
 
     def _read(self) -> None:
@@ -218,7 +239,11 @@ class QueryBudget:
             if self._path is not None and self._path.exists():
                 self.spent = int(json.loads(self._path.read_bytes())["queries"])
         except (OSError, ValueError, TypeError, KeyError):
-            raise InputError(f"{self._path} is damaged; restore it from a backup") from None
+            assert self._path is not None
+            raise InputError(
+                f"{self._path} is damaged; restore it from a backup",
+                details=[folder_of(self._path)],
+            ) from None
 
 
 # How often a site has scored models on its held-out rows. Each new one would tell more of them.

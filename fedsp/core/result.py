@@ -16,6 +16,7 @@ EXIT_CODES = {
     "converged": 0,
     "feasible": 0,
     "trained": 0,
+    "approved": 0,  # a study
     "failed": 1,
     "diverged": 1,
     "max_rounds": 3,

@@ -21,6 +21,7 @@ from fedsp.job.spec import (
     PLAIN_TERMS,
     Checkpointing,
     Job,
+    Purpose,
     Stop,
     Terms,
     Timeouts,
@@ -50,7 +51,10 @@ class _Plain(Struct, frozen=True, kw_only=True):
     privacy: Budget | None = None
     min_sites: _Sites | None = None
     shift: Annotated[int, Meta(ge=0, le=limits.RESOURCE_ENTRIES)] = 0  # of the `start`
-    dataset: str | None = None  # only a standing federation reads it
+    # Only a standing federation reads these.
+    dataset: str | None = None
+    purpose: Purpose = ""
+    study: str | None = None
 
 
 class _Described(Struct, frozen=True, kw_only=True):
@@ -112,6 +116,8 @@ def job_from(root: Setting, folder: str | None, arrays: Any = None) -> Job:
 
     `folder` is where the files that it names lie. With None, it opens no file.
     """
+    if isinstance(root.value, dict) and "study" in root.value and "problem" not in root.value:
+        raise root.error("", "with no `problem` this is a study; send it with `fedsp submit`")
     entries = entries_of(
         root,
         "",
@@ -201,6 +207,8 @@ def job_from(root: Setting, folder: str | None, arrays: Any = None) -> Job:
     return Job(
         start=start and replace(start, shift=plain.shift),
         dataset=plain.dataset,
+        purpose=plain.purpose,
+        study=plain.study,
         read=_readers(entries["read"], roster) if "read" in entries else {},
         states_masks="secure_aggregation" in entries,
         terms=terms,

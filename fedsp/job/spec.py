@@ -29,6 +29,7 @@ from fedsp.tables.schema import Schema
 # A validated job.
 
 
+Purpose = Annotated[str, Meta(max_length=2000)]
 Seconds = Annotated[float, Meta(gt=0, le=10_000_000)]
 
 
@@ -172,6 +173,8 @@ class Job(Struct, frozen=True, kw_only=True):
     start: Start | None = None
     left_out: tuple[str, ...] = ()
     dataset: str | None = None
+    purpose: str = ""  # for the stewards
+    study: str | None = None  # that they may have approved
     read: dict[str, dict[str, Any]] = {}  # by site, its own reader's keys
     states_masks: bool = False  # or else `secure_aggregation` is the command's default
 

@@ -10,7 +10,15 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
-from fedsp.core.errors import FedspError, InputError, OracleError, ProtocolError, Stopped, listed
+from fedsp.core.errors import (
+    FedspError,
+    InputError,
+    OracleError,
+    ProtocolError,
+    Stopped,
+    listed,
+    moment,
+)
 from fedsp.core.method import Context
 from fedsp.core.result import Result
 from fedsp.core.space import Space
@@ -39,8 +47,12 @@ _FRUITLESS_BREAKS = 200
 class Coordinator:
     """The caller holds the lock on `out`, and connects the sites to `hub`."""
 
-    def __init__(self, job: Job, out: Path | None, run: str = "") -> None:
+    def __init__(
+        self, job: Job, out: Path | None, run: str = "", submitted: float | None = None
+    ) -> None:
+        """At a standing server, `run` is the id of the job that was then `submitted`."""
         self.out = out
+        self._submitted = submitted
         self.phase = "joining"
         self.history = History(out / "history.csv" if out else None)
         self.checkpointer = Checkpointer(job, out, self.history, run)
@@ -283,6 +295,7 @@ class Coordinator:
         found, for_sites = run_stages(driver, status)
         outcome = Outcome(
             found=found,
+            finished=self._submitted and time.time(),
             for_sites=for_sites,
             status=status,
             cause=cause,
@@ -322,7 +335,13 @@ class Coordinator:
         job = self.whole.only(identity.present) if identity else self.job
         result = conclude(job, self._schema, outcome)
         self.phase = result.status
-        return result
+        if self._submitted is None:
+            return result
+        return result.changed(
+            job_id=self.checkpointer.run,
+            submitted=moment(self._submitted),
+            finished=moment(outcome.finished or time.time()),
+        )
 
     @property
     def _schema(self) -> Schema | None:

@@ -127,6 +127,7 @@ class Hub:
             if slot := self._by_link.pop(link, None):
                 slot.told |= self._acknowledged(slot)
                 slot.attach(None)
+                slot.breaks += 1
                 if self._joining and slot not in self._awaited:
                     slot.left = time.monotonic()
                     self._awaited.add(slot)

@@ -41,6 +41,9 @@ class LinkLostError(Exception):
         self.between_peers = between_peers
 
 
+BRING_BACK = "; bring the site back"  # the remedy where no better cause is known
+
+
 class SitesMissing(FedspError):
     """Sites are lost to the run. `what` says in a few words what they did."""
 
@@ -56,8 +59,8 @@ class SitesMissing(FedspError):
         `key` is the job's key that set the deadline, such as `timeouts.round`.
         """
         message = (
-            f"timed out waiting for {listed([slot.name for slot in slots], 50)} {purpose}; bring"
-            f" the site back or raise {key}, and run the same command to resume"
+            f"timed out waiting for {listed([slot.name for slot in slots], 50)} {purpose}"
+            f"{BRING_BACK} or raise {key}, and run the same command to resume"
         )
         return cls(slots, message, f"missed {key}")
 
@@ -74,6 +77,7 @@ class SiteSlot:
         self.known_tasks: frozenset[str] | None = None  # of a client that is not fedsp's own
         self.heard = 0.0  # when its last frame or heartbeat came
         self.left = 0.0  # when its last link broke
+        self.breaks = 0  # of its links
         self.rivals: dict[str, float] = {}  # when each other claimant first met this link
         self.profile: pb.Profile | None = None
         self.inbox: deque[Chunk] = deque()

@@ -36,6 +36,12 @@ def exporting(coordinator: Coordinator, address: Address) -> Iterator[None]:
     connected.set_function(lambda: coordinator.status().connected)
     awaited = Gauge("fedsp_sites_awaited", "Sites that the server waits for", registry=registry)
     awaited.set_function(lambda: len(coordinator.hub.awaited()))
+    with serving(registry, address):
+        yield
+
+
+@contextlib.contextmanager
+def serving(registry: CollectorRegistry, address: Address) -> Iterator[None]:
     try:
         server, _ = start_http_server(address.port, address.host, registry)
     except OSError as error:

@@ -54,6 +54,7 @@ class Outcome(State, frozen=True):
     found: str = "{}"  # JSON: the fields of the result that the problem gave
     for_sites: tuple[Vector, ...] = ()
     patience: int | None = None  # if that is what ended it
+    finished: float | None = None  # when, for a job that was submitted
 
     def stands(self, stop: Stop) -> bool:
         """Whether a run with these limits would do no more."""

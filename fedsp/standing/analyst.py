@@ -6,6 +6,7 @@ import json
 import logging
 import os
 import time
+import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -14,10 +15,11 @@ import grpc
 import numpy as np
 from google.protobuf.message import DecodeError
 
-from fedsp.core.errors import FedspError, InputError, UnreachableError, printable
+from fedsp.core.errors import FedspError, InputError, UnreachableError, listed, printable
 from fedsp.core.result import Result, from_summary
 from fedsp.report.outputs import is_run_file, require_writable, run_files
-from fedsp.standing.submission import document_of
+from fedsp.standing.jobs import UNFINISHED
+from fedsp.standing.submission import Document, document_of
 from fedsp.storage.files import locked, move_aside, write_bytes, write_together
 from fedsp.wire import channels
 from fedsp.wire import standing_pb2 as pb
@@ -47,14 +49,23 @@ class Analyst:
         # With its own kit the server's operator may dial it by any name, such as localhost.
         self._name = SERVICE if SERVICE in hosts_of(kit.certificate) else None
 
-    def ask(self, method: str, ids: Iterable[str], reply: Any) -> Any:
+    def ask(self, method: str, ids: Iterable[str], reply: Any, **fields: Any) -> Any:
+        request = pb.JobIds(ids=ids, **fields).SerializeToString()
         try:
             with self._dial() as channel:
                 call: Any = channel.unary_unary(channels.STANDING + method, None, reply.FromString)
-                return call(pb.JobIds(ids=ids).SerializeToString(), timeout=_CALL_SECONDS)
+                return call(request, timeout=_CALL_SECONDS)
         except grpc.RpcError as error:
             obstacle = self._obstacle(error)
         raise UnreachableError(f"no answer from the server at {self._server}: {obstacle}")
+
+    def jobs(self) -> Iterator[pb.JobInfo]:
+        """All that the caller may see, newest first. Each page is fetched when it is reached."""
+        page = self.ask("ListJobs", (), pb.JobList)
+        yield from page.jobs
+        while page.has_more:
+            page = self.ask("ListJobs", (), pb.JobList, before=page.jobs[-1].id)
+            yield from page.jobs
 
     def detach(self, submission: pb.Submission) -> str:
         with contextlib.closing(self._updates(submission)) as updates:
@@ -66,18 +77,36 @@ class Analyst:
     ) -> Result:
         """Submit a job, and wait for its result.
 
-        With `out`, the same job again carries on with the submission that was cut short.
+        With `out`, the same job again carries on with the submission that was cut short, unless
+        that has ended meanwhile: its answer may be of yesterday's data.
         """
         if out is None:
             return self.result(submission, None, show)
         with locked(out, "--out"):
             require_writable(out, "--out")
-            with contextlib.suppress(OSError, InputError, DecodeError):
-                earlier = pb.Submission.FromString((out / PENDING).read_bytes())
-                if not fresh and document_of(earlier).is_same_job(document_of(submission)):
-                    submission = earlier
+            earlier = None if fresh else _pending_in(out)
+            is_same = earlier is not None and earlier.is_same_job(document_of(submission))
+            if earlier and is_same and self._is_under_way(earlier.id, out):
+                return self.result(earlier.id, out, show)
             write_bytes(out / PENDING, submission.SerializeToString())
             return self.result(submission, out, show)
+
+    def _is_under_way(self, job_id: str, out: Path) -> bool:
+        """False if the job never arrived. Raise if it has ended."""
+        try:
+            with contextlib.closing(self._updates(job_id)) as updates:
+                job = next(updates).job
+        except InputError:
+            return False
+        if job.status in UNFINISHED:
+            log.warning(f"taking up job {job_id}, which was submitted at {job.submitted}")
+            return True
+        (job,) = self.ask("ListJobs", [job_id], pb.JobList).jobs
+        raise InputError(
+            f"this job was already submitted at {job.submitted}, and has ended unwatched as"
+            f" {job.status}; get that result with `fedsp fetch {job_id} --out {out}`, or run it"
+            " again on today's data with --fresh"
+        )
 
     def result(self, job: pb.Submission | str, out: Path | None, show: Show) -> Result:
         """Wait for the job's end, and write its files. Raise if it has failed."""
@@ -93,12 +122,15 @@ class Analyst:
         if "result.json" not in contents:
             raise FedspError("the server has lost this job's files; submit it again")
         contents["result.json"] = contents.pop("result.json")
+        result = _result_in(contents, info.id)
         if out is not None:
-            _write(out, contents)
+            _write(out, contents, info.id)
         if info.status in ("failed", "cancelled"):
             kind = InputError if info.is_bad_input else FedspError
             raise kind(f"job {info.id} failed: {printable(info.message)}")
-        return _result_in(contents)
+        if info.unanswered:
+            log.warning(f"{listed(list(info.unanswered))} did not get the answer; pass it on")
+        return result
 
     def _updates(self, job: pb.Submission | str, restart: Callable[[], None] = lambda: None) -> Any:
         """The server's updates on a job.
@@ -173,18 +205,30 @@ def _call(channel: grpc.Channel, job: pb.Submission | str) -> Iterator[pb.JobUpd
     return call(request.SerializeToString())
 
 
-def _write(out: Path, contents: dict[str, bytes]) -> None:
+def _pending_in(out: Path) -> Document | None:
+    with contextlib.suppress(OSError, InputError, DecodeError):
+        return document_of(pb.Submission.FromString((out / PENDING).read_bytes()))
+    return None
+
+
+def _write(out: Path, contents: dict[str, bytes], job_id: str) -> None:
     earlier = out / "result.json"
     if not (earlier.is_file() and earlier.read_bytes() == contents["result.json"]):
         move_aside(out, run_files(out))
     write_together(out, contents, ())
-    (out / PENDING).unlink(missing_ok=True)
+    if (pending := _pending_in(out)) is None or pending.id == job_id:
+        (out / PENDING).unlink(missing_ok=True)
 
 
-def _result_in(contents: dict[str, bytes]) -> Result:
+def _result_in(contents: dict[str, bytes], job_id: str) -> Result:
     arrays = {}
-    if "solution.npz" in contents:
-        with np.load(io.BytesIO(contents["solution.npz"])) as stored:
-            arrays = dict(stored)
-    result = from_summary(json.loads(contents["result.json"]), arrays)
+    try:
+        if "solution.npz" in contents:
+            with np.load(io.BytesIO(contents["solution.npz"])) as stored:
+                arrays = dict(stored)
+        result = from_summary(json.loads(contents["result.json"]), arrays)
+    except (ValueError, TypeError, EOFError, zipfile.BadZipFile):
+        raise FedspError(
+            f"the server's files of job {job_id} are damaged; submit the job again"
+        ) from None
     return result.changed(message=printable(result.message), _model=contents.get("model.json"))

@@ -1,12 +1,15 @@
 """federation.yaml, and watching a file of settings for changes."""
 
+import contextlib
 import logging
 import os
+import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Annotated, Generic, TypeVar
 
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 
 from fedsp.core.errors import InputError, quoted
 from fedsp.core.records import Positive
@@ -19,6 +22,7 @@ log = logging.getLogger("fedsp")
 
 T = TypeVar("T")
 MOST_RUNNING_JOBS = 32
+QUIET_SECONDS = 2.0  # for which a changed file must rest, as it may be saved in pieces
 
 
 class Federation(Struct, frozen=True, kw_only=True):
@@ -70,19 +74,32 @@ def file_version(path: str | Path) -> tuple[int, ...]:
 
 
 class WatchedFile(Generic[T]):
-    """A file's settings. While the file has a mistake in it, the last good ones hold."""
+    """A file's settings. While the file has a mistake in it, the last good ones hold.
+
+    The beginning of a valid file is often valid too, so a change holds once the file has rested.
+    """
 
     def __init__(self, path: str | Path, load: Callable[[str | Path], T]) -> None:
         self.path = path
         self.version = file_version(path)
+        self._seen = self.version
+        self._changed_at = 0.0
         self._load = load
         self.current = load(path)
 
+    @property
+    def is_settling(self) -> bool:
+        """Whether the file has changed, and what it will say is not known yet."""
+        if (version := file_version(self.path)) != self._seen:
+            self._seen = version
+            self._changed_at = time.monotonic()
+        return self._seen != self.version and time.monotonic() - self._changed_at < QUIET_SECONDS
+
     def refresh(self) -> bool:
         """Whether the settings have changed."""
-        if (version := file_version(self.path)) == self.version:
+        if self.is_settling or self._seen == self.version:
             return False
-        self.version = version
+        self.version = self._seen
         before = self.current
         try:
             self.current = self.reloaded()
@@ -92,3 +109,23 @@ class WatchedFile(Generic[T]):
 
     def reloaded(self) -> T:
         return self._load(self.path)
+
+
+class FederationFile(WatchedFile[Federation]):
+    """A federation as its file changes. A new name holds at once, since that ends nothing."""
+
+    def __init__(self, path: str | Path, overrides: Iterable[str] = ()) -> None:
+        self._overrides = list(overrides)
+        super().__init__(path, lambda path: open_federation(path, self._overrides))
+        self._peeked = self.version
+
+    def refresh(self) -> bool:
+        if not self.is_settling or self._seen == self._peeked:
+            return super().refresh()
+        self._peeked = self._seen
+        before = self.current
+        with contextlib.suppress(InputError):
+            now = load_federation(self.path, self._overrides)
+            if set(now.sites) >= set(before.sites) and set(now.analysts) >= set(before.analysts):
+                self.current = replace(before, sites=now.sites, analysts=now.analysts)
+        return self.current != before

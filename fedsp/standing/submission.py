@@ -20,6 +20,7 @@ from fedsp.core.settings import from_python
 from fedsp.job.parse import JobSource, job_from, job_settings, load_job, with_files_read
 from fedsp.job.spec import Job
 from fedsp.job.start import Start
+from fedsp.standing.study import Study, is_study, study_from
 from fedsp.storage.files import replacing
 from fedsp.tables.arrays import read_array
 from fedsp.tables.options import DataOptions
@@ -45,6 +46,12 @@ class Document(Struct, frozen=True, kw_only=True):
     arrays: str
     is_earlier_answer: bool = False  # of the start
 
+    @property
+    def study(self) -> Study | None:
+        """The study, if this is one and not a job."""
+        is_one = is_study(self.job)
+        return study_from(from_python(self.job, "the submitted study")) if is_one else None
+
     def loaded(self) -> Job:
         """The job, without its arrays."""
         job = job_from(from_python(self.job, "the submitted job"), None)
@@ -69,10 +76,16 @@ def signed(source: JobSource, overrides: Iterable[str], kit: Kit) -> pb.Submissi
     overrides = list(overrides)
     is_file = not isinstance(source, Mapping)
     where = os.fspath(source) if not isinstance(source, Mapping) else "the job"
-    job = load_job(source, ["server_is_site=false", *overrides], across_owners=True)
+    given = source
     if isinstance(source, Mapping):
         source = {key: value for key, value in source.items() if key != "start"}
     root = job_settings(source, overrides)
+    if is_study(root.value):
+        study = study_from(root)
+        if study.is_over:
+            raise root.value["until"].error("until", "has passed; give the study's last day")
+        return _sealed(kit, study.study, root.plain(), b"", False)
+    job = load_job(given, ["server_is_site=false", *overrides], across_owners=True)
     keys = {key: value for key, value in root.plain().items() if key not in ("start", "shift")}
     if str(keys.get("server_is_site")).lower() in ("true", "yes", "on"):
         raise InputError(f"{where}: a standing server holds no data; remove server_is_site")
@@ -89,22 +102,36 @@ def signed(source: JobSource, overrides: Iterable[str], kit: Kit) -> pb.Submissi
     packed = io.BytesIO()
     if arrays:
         np.savez_compressed(packed, **arrays)  # type: ignore[arg-type]
-    is_masked = job.terms.secure_aggregation
+    keys |= {"server_is_site": False, "secure_aggregation": job.terms.secure_aggregation}
+    name = Path(where).stem if is_file and Path(where).stem != "job" else _title(job)
+    return _sealed(kit, name, keys, packed.getvalue(), start.is_earlier_answer)
+
+
+def _title(job: Job) -> str:
+    """A name for a job whose file has none of its own."""
+    options = job.terms.data
+    subject = options.formula or options.target
+    return f"{job.terms.problem_name} " + (f"of {subject}" if subject else f"on {job.dataset}")
+
+
+def _sealed(
+    kit: Kit, name: str, keys: dict[str, Any], arrays: bytes, is_earlier_answer: bool
+) -> pb.Submission:
     document = Document(
         id=secrets.token_hex(8),
         analyst=kit.name,
         time=time.time(),
-        name=printable(Path(where).stem, 100) if is_file else job.terms.problem_name,
-        job=_as_text(keys | {"server_is_site": False, "secure_aggregation": is_masked}),
-        arrays=hashlib.sha256(packed.getvalue()).hexdigest(),
-        is_earlier_answer=start.is_earlier_answer,
+        name=printable(name, 100),
+        job=_as_text(keys),
+        arrays=hashlib.sha256(arrays).hexdigest(),
+        is_earlier_answer=is_earlier_answer,
     )
     text = msgspec.json.encode(document)
     submission = pb.Submission(
         document=text,
         signature=kit.sign(_PURPOSE + text),
         certificate=kit.certificate_der,
-        arrays=packed.getvalue(),
+        arrays=arrays,
     )
     require_within_limits(submission)
     return submission

@@ -1,6 +1,7 @@
 """What both pages share: the listener on loopback, and the guards in front of every request."""
 
 import contextlib
+import hashlib
 import hmac
 import logging
 import secrets
@@ -10,6 +11,7 @@ import threading
 from collections.abc import Awaitable, Callable, Iterator
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import jinja2
 import uvicorn
@@ -18,20 +20,31 @@ from starlette.middleware import Middleware
 from starlette.middleware.base import BaseHTTPMiddleware
 from starlette.middleware.trustedhost import TrustedHostMiddleware
 from starlette.requests import Request
-from starlette.responses import FileResponse, HTMLResponse, PlainTextResponse, Response
+from starlette.responses import FileResponse, HTMLResponse, RedirectResponse, Response
 from starlette.routing import Route
 
 from fedsp.core.errors import FedspError, InputError, moment
+from fedsp.core.result import EXIT_CODES
+from fedsp.report.outputs import is_run_file
 from fedsp.storage.files import write_bytes
 
 log = logging.getLogger("fedsp")
 
 ADDRESS_FILE = "page.url"
+_NO_SCRIPTS = (
+    "default-src 'none'; style-src 'unsafe-inline'; img-src data:; form-action 'self';"
+    " frame-ancestors 'none'; base-uri 'none'"
+)
+_OWN_SCRIPTS = f"{_NO_SCRIPTS}; script-src 'self'; connect-src 'self'"
+_OLD_ADDRESS = (
+    "This address is no longer valid, as it changes whenever fedsp starts, and nothing was done."
+    f" Open the one in the file {ADDRESS_FILE}, in the site's state or the server's --out."
+)
+_SCRIPTS = ("htmx.min.js", "page.js")  # the first is htmx 2.0.10, under the Zero-Clause BSD licence
+_FILES = (
+    "/files/"  # a run's files have the token in their path, so that they can link to each other
+)
 _HEADERS = {
-    "Content-Security-Policy": (
-        "default-src 'none'; style-src 'unsafe-inline'; img-src data:; form-action 'self';"
-        " frame-ancestors 'none'; base-uri 'none'"
-    ),
     "Referrer-Policy": "same-origin",
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-store",
@@ -39,18 +52,51 @@ _HEADERS = {
 _PAGES = jinja2.Environment(
     loader=jinja2.PackageLoader("fedsp.standing", "."), autoescape=True, trim_blocks=True
 )
+_PAGES.globals |= {"old_address": _OLD_ADDRESS, "exit_codes": EXIT_CODES}
 _PAGES.filters["moment"] = lambda seconds: moment(seconds).replace("T", " ").replace("Z", " UTC")
 
 
 def rendered(request: Request, template: str, status: int = 200, **values: Any) -> Response:
-    page = _PAGES.get_template(template).render(token=request.query_params["token"], **values)
-    return HTMLResponse(page, status)
+    """A page. One that asks whether it is still current, and is, gets no content."""
+    token = request.state.token
+    page = _PAGES.get_template(template)
+    before = request.query_params.get("before", "")
+    live = page.blocks["live"](page.new_context(values | {"token": token, "before": before}))
+    version = hashlib.sha256("".join(live).encode()).hexdigest()[:16]
+    if request.query_params.get("shown") == version:
+        return Response(status_code=204)
+    content = page.render(token=token, before=before, version=version, **values)
+    return HTMLResponse(content, status, {"Content-Security-Policy": _OWN_SCRIPTS})
 
 
-def report_in(folder: Path | None) -> Response:
-    if folder is None or not (folder / "report.html").is_file():
-        return PlainTextResponse("This job has no report.", 404)
-    return FileResponse(folder / "report.html")
+def _dead_end(status: int, what: str, token: str = "") -> Response:
+    return HTMLResponse(_PAGES.get_template("lost.html.j2").render(what=what, token=token), status)
+
+
+def has_report(folder: Path) -> bool:
+    return (folder / "report.html").is_file()
+
+
+def report_routes(folder_of: Callable[[str], Path | None]) -> list[Route]:
+    """The addresses of each job's report, and of the files that it links to."""
+
+    def report(request: Request) -> Response:
+        job = quote(request.path_params["job"], safe="")
+        return RedirectResponse(f"{_FILES}{request.state.token}/{job}/report.html", 303)
+
+    def file(request: Request) -> Response:
+        folder = folder_of(request.path_params["job"])
+        name = request.path_params["name"]
+        if folder is None or not is_run_file(name) or not (folder / name).is_file():
+            what = "This job has no such file. It had no answer, or its files have been removed."
+            return _dead_end(404, what, request.state.token)
+        return FileResponse(folder / name)
+
+    return [Route("/jobs/{job}/report", report), Route(_FILES + "{token}/{job}/{name}", file)]
+
+
+def _script(request: Request) -> Response:
+    return FileResponse(Path(__file__).parent / request.url.path[1:], media_type="text/javascript")
 
 
 @contextlib.contextmanager
@@ -60,16 +106,21 @@ def serving(routes: list[Route], port: int, folder: Path) -> Iterator[None]:
 
     async def guard(request: Request, answer: Callable[[Request], Awaitable[Response]]) -> Response:
         own = f"http://{request.headers['host']}"
-        if not hmac.compare_digest(request.query_params.get("token", "").encode(), token.encode()):
-            response: Response = PlainTextResponse(f"Open the address in {ADDRESS_FILE}.", 403)
+        given = request.query_params.get("token", "")
+        if request.url.path.startswith(_FILES):
+            given = request.url.path.removeprefix(_FILES).partition("/")[0]
+        request.state.token = token
+        if not hmac.compare_digest(given.encode(), token.encode()):
+            response = _dead_end(403, _OLD_ADDRESS)
         elif request.method != "GET" and request.headers.get("origin", own) != own:
-            response = PlainTextResponse("This request came from another page.", 403)
+            response = _dead_end(403, "This request came from another page, so nothing was done.")
         else:
             try:
                 response = await answer(request)
             except FedspError as error:
-                response = PlainTextResponse(str(error), 500)
+                response = _dead_end(500, f"Nothing was done: {error}.", token)
         response.headers.update(_HEADERS)
+        response.headers.setdefault("Content-Security-Policy", _NO_SCRIPTS)
         return response
 
     guards = [
@@ -83,7 +134,9 @@ def serving(routes: list[Route], port: int, folder: Path) -> Iterator[None]:
             f"--web {port}: cannot listen there ({error}); choose another port"
         ) from None
     config = uvicorn.Config(
-        Starlette(routes=routes, middleware=guards),
+        Starlette(
+            routes=[*routes, *(Route(f"/{name}", _script) for name in _SCRIPTS)], middleware=guards
+        ),
         loop="asyncio",
         ws="none",
         lifespan="off",

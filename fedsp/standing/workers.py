@@ -9,24 +9,37 @@ import signal
 import sys
 import threading
 from collections.abc import Callable
-from multiprocessing.connection import wait
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
-from fedsp.core.errors import FedspError, Stopped
+from fedsp.core.errors import FedspError, ResourceError, Stopped
 from fedsp.job import plugins
+from fedsp.standing import host
+from fedsp.standing.nursery import Exited, Nursery, signal_group
 
 log = logging.getLogger("fedsp")
 
 _STOPPING_SECONDS = 5.0  # for a process to store its state
-_CGROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")
+_KILLED = -9
+_nursery = Nursery()
 
 
 class Failed(NamedTuple):
-    """A process's last message, if its function raised."""
+    """The end of a process that another try would not mend."""
 
     kind: type[FedspError]
     message: str
+    public: str = ""  # the cause, where it is the host's and so tells nothing of the data
+
+    @classmethod
+    def of_host(cls, cause: str) -> "Failed":
+        return cls(ResourceError, cause, cause)
+
+
+class Died(NamedTuple):
+    """The end of a process that nobody here asked to stop, for no known reason. It may pass."""
+
+    how: str
 
 
 class _Logged(NamedTuple):
@@ -64,13 +77,15 @@ class Parent:
                 message = self._pipe.recv()
                 with self._hearing:
                     self._listener(message)
+        signal_group(os.getpid(), -_KILLED)
         os._exit(1)  # as in a crash, from which the next parent's worker resumes
 
 
 class Worker:
     """Runs `function(parent, *arguments)`. Make it on the event loop, where the callbacks run.
 
-    `ended` gets the function's value, a `Failed`, or None if the process was killed or stopped.
+    `ended` gets the function's value, a `Failed`, a `Died`, or None if it was told to stop. A
+    process that cannot be started has failed.
     """
 
     def __init__(
@@ -84,62 +99,97 @@ class Worker:
     ) -> None:
         self.label = label
         self.ended = ended
-        self._heard = heard
+        self.heard = heard
         self._loop = asyncio.get_running_loop()
         self._timers = list[asyncio.TimerHandle]()
-        self._pipe, theirs = _context().Pipe()
-        self._process = _context().Process(
-            target=_main, args=(theirs, gigabytes, plugins.in_use(), function, arguments)
-        )
-        with theirs:
-            self._process.start()
         self._lock = threading.Lock()
-        self._is_over = False
-        self._reader = threading.Thread(target=self._read, daemon=True)
-        self._reader.start()
+        self._is_over = threading.Event()
+        self._was_stopped = False
+        self._shortages = host.Shortages.so_far()
+        self._pid = 0
+        try:
+            self._start()
+            self.tell((gigabytes, plugins.in_use(), function, arguments))
+            threading.Thread(target=self._read, daemon=True).start()
+        except (OSError, RuntimeError) as error:
+            self.kill()
+            self._is_over.set()
+            failed = Failed.of_host(f"it cannot start a process for the job ({error})")
+            self._loop.call_soon(self._finish, self._explained(failed))
+
+    def _start(self) -> None:
+        self._pipe, theirs = multiprocessing.Pipe()
+        with theirs:
+            if sys.platform == "win32":
+                process = multiprocessing.get_context("spawn").Process(target=_main, args=[theirs])
+                process.start()
+                self._pid = process.pid or 0
+            else:
+                self._pid = _nursery.fork(_main, theirs)
 
     def tell(self, message: Any) -> None:
         with self._lock, contextlib.suppress(OSError):
-            self._pipe.send(message)
+            if not self._is_over.is_set():
+                self._pipe.send(message)
 
     def stop(self, after: float = 0.0) -> None:
         """Ask it to stop in so many seconds, and kill it if it does not."""
         self._timers += [
-            self._loop.call_later(after, self._signal, "terminate"),
+            self._loop.call_later(after, self._signal, signal.SIGTERM),
             self._loop.call_later(after + _STOPPING_SECONDS, self.kill),
         ]
 
     def kill(self) -> None:
-        self._signal("kill")
+        self._signal(signal.SIGTERM if sys.platform == "win32" else -_KILLED)
 
     def wait(self) -> None:
         """Wait for the process to end, from another thread, after `stop`."""
-        self._reader.join(2 * _STOPPING_SECONDS)
+        self._is_over.wait(2 * _STOPPING_SECONDS)
 
-    def _signal(self, how: str) -> None:
-        with self._lock:
-            if not self._is_over:
-                getattr(self._process, how)()
+    def _signal(self, number: int) -> None:
+        self._was_stopped = True
+        if self._pid and not self._is_over.is_set():
+            with contextlib.suppress(OSError):
+                os.kill(self._pid, number)
 
     def _read(self) -> None:
-        outcome = None
-        with contextlib.suppress(EOFError, OSError):
-            # An oracle's own child may hold the pipe open, so the process is watched too.
-            while self._pipe in wait([self._pipe, self._process.sentinel]):
+        outcome: _Ended | None = None
+        code: int | None = None
+        # A process that is killed in the middle of a message leaves bytes that mean anything.
+        with contextlib.suppress(Exception):
+            while code is None:
                 match self._pipe.recv():
-                    case _Ended(outcome):
-                        break
+                    case Exited() as exited:
+                        code = exited.code
+                    case _Ended() as ended:
+                        outcome = ended
                     case _Logged(level, text):
                         log.log(level, f"{self.label}: {text}")
                     case message:
-                        self._loop.call_soon_threadsafe(self._heard, message)
-        self.kill()  # whatever it was going to do, it has done
-        self._process.join()
+                        self._loop.call_soon_threadsafe(self._hear, message)
+        if code is None:
+            signal_group(self._pid, -_KILLED)
+        self._is_over.set()
         with self._lock:
-            self._is_over = True
             self._pipe.close()
-            self._process.close()
-        self._loop.call_soon_threadsafe(self._finish, outcome)
+        ending = outcome.outcome if outcome else Died(_how(code))
+        self._loop.call_soon_threadsafe(self._finish, self._explained(ending, code))
+
+    def _hear(self, message: Any) -> None:
+        self.heard(message)
+
+    def _explained(self, outcome: Any, code: int | None = None) -> Any:
+        """A failure or a death, as one for want of memory or tasks if the system says so."""
+        if self._was_stopped and isinstance(outcome, Died):
+            return None
+        if not isinstance(outcome, Failed | Died):
+            return outcome
+        now = host.Shortages.so_far()
+        if code == _KILLED and now.memory > self._shortages.memory:
+            return Failed.of_host(host.too_little_memory())
+        if now.tasks > self._shortages.tasks:
+            return Failed.of_host(host.too_few_tasks())
+        return outcome
 
     def _finish(self, outcome: Any) -> None:
         for timer in self._timers:
@@ -147,20 +197,17 @@ class Worker:
         self.ended(outcome)
 
 
-def _context() -> Any:
-    return multiprocessing.get_context("spawn" if sys.platform == "win32" else "forkserver")
+def _how(code: int | None) -> str:
+    if code is None:
+        return "was killed"
+    return f"was killed by signal {-code}" if code < 0 else f"exited with the code {code}"
 
 
 def warm_up(module: str) -> None:
     """Workers are forked from a process that has the module loaded, and so start at once."""
+    _nursery.modules = ["fedsp.cli", module, "fedsp.standing.preload"]
     if sys.platform != "win32":
-        os.environ["PYTHONSAFEPATH"] = "1"  # a `random.py` in the working folder must not load
-        _context().set_forkserver_preload(["fedsp.cli", module, "fedsp.standing.preload"])
-        first = _context().Process(target=int)
-        first.start()
-        first.join()
-        first.close()
-        del os.environ["PYTHONSAFEPATH"]
+        _nursery.start()
 
 
 class _ToParent(logging.Handler):
@@ -172,34 +219,35 @@ class _ToParent(logging.Handler):
         self._parent.tell(_Logged(record.levelno, record.getMessage()))
 
 
-def _main(
-    pipe: Any,
-    gigabytes: float | None,
-    named: list[str],
-    function: Callable[..., Any],
-    arguments: Any,
-) -> None:
+def _main(pipe: Any) -> None:
+    gigabytes, named, function, arguments = pipe.recv()
     parent = Parent(pipe)
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent
     signal.signal(signal.SIGTERM, _stop)
     log.handlers = [_ToParent(parent)]
     log.propagate = False
     log.setLevel(logging.WARNING)
-    threading.Thread(target=parent.read_until_gone, daemon=True).start()
-    _limit_memory(gigabytes)
+    multiprocessing.set_start_method(None, force=True)  # an oracle's pool gets the usual one
     outcome: Any = None
     try:
+        threading.Thread(target=parent.read_until_gone, daemon=True).start()
+        _limit_memory(gigabytes)
         plugins.load(named)
         outcome = function(parent, *arguments)
+    except ResourceError as error:
+        outcome = Failed(ResourceError, str(error), error.public)
+    except OSError as error:
+        outcome = Failed(ResourceError, f"the system says: {error}", error.strerror or "")
     except FedspError as error:
         outcome = Failed(type(error), str(error))
     except MemoryError:
-        outcome = Failed(FedspError, "it ran out of memory; use a smaller problem")
+        outcome = Failed.of_host(host.too_little_memory())
     except Exception as error:
         outcome = Failed(FedspError, f"it met an unexpected {error!r}")
     except Stopped:
         pass
-    sys.stdout.flush()
+    with contextlib.suppress(OSError):
+        sys.stdout.flush()
     parent.tell(_Ended(outcome))
     os._exit(0)
 
@@ -219,17 +267,9 @@ def _limit_memory(gigabytes: float | None) -> None:
 
         with contextlib.suppress(OSError):
             Path("/proc/self/oom_score_adj").write_text("1000")
-        if gigabytes is not None:
-            with contextlib.suppress(ValueError, OSError, OverflowError):  # it has a lower one
-                resource.setrlimit(resource.RLIMIT_DATA, (int(gigabytes * 1e9),) * 2)
-
-
-def half_of_memory() -> float | None:
-    """Half of the memory, in gigabytes: of the container's, or else of the machine's."""
-    if sys.platform != "linux":
-        return None
-    else:
-        size = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-        with contextlib.suppress(OSError, ValueError):
-            size = min(size, int(_CGROUP_LIMIT.read_text()))
-        return size / 2e9
+        limits = [] if gigabytes is None else [int(gigabytes * 1e9)]
+        if (free := host.memory_before_all_are_killed()) is not None:
+            pages = int(Path("/proc/self/statm").read_text().split()[5])  # of data, so far
+            limits.append(pages * resource.getpagesize() + free)
+        with contextlib.suppress(ValueError, OSError, OverflowError):  # none, or it has a lower one
+            resource.setrlimit(resource.RLIMIT_DATA, (min(limits),) * 2)

@@ -1,6 +1,7 @@
 """SQLite files, and records in them: each is JSON, beside the submission that it is about."""
 
 import contextlib
+import os
 import sqlite3
 import threading
 from collections.abc import Iterator
@@ -10,7 +11,7 @@ from typing import Any, Generic, Protocol, TypeVar
 import msgspec
 
 from fedsp.core.errors import InputError, ResourceError, quoted
-from fedsp.storage.files import PRIVATE, write_error
+from fedsp.storage.files import PRIVATE, folder_of, write_bytes, write_error
 
 FORMAT = 1
 _BUSY_SECONDS = 30.0
@@ -19,6 +20,14 @@ CREATE TABLE IF NOT EXISTS records (id TEXT PRIMARY KEY, is_open INTEGER, record
 CREATE INDEX IF NOT EXISTS open_records ON records (is_open) WHERE is_open;
 CREATE TABLE IF NOT EXISTS submissions (id TEXT PRIMARY KEY, submission BLOB);
 """
+# A record that its user has removed stays, for the operator.
+KEPT = "json_extract(record, '$.removed') IS NULL"
+ANALYST = "json_extract(record, '$.analyst')"
+SUBMITTED = "json_extract(record, '$.submitted')"
+PAGE = 50  # records
+_RESERVE_BYTES = 2 << 20  # given up when the disk is full, so that this can still be recorded
+_MOUNTS = Path("/proc/self/mounts")
+_NETWORK_VOLUMES = ("nfs", "cifs", "smb", "9p", "fuse", "virtiofs", "ceph", "lustre", "afs", "gpfs")
 
 
 class Record(Protocol):
@@ -74,48 +83,95 @@ class Connection:
         try:
             yield
         except sqlite3.OperationalError as error:
-            remedy = "free some space, or correct its permissions"
-            raise ResourceError(f"cannot use {self.path}: {error}; {remedy}") from None
+            self._make_room()
+            raise ResourceError(
+                f"cannot use {self.path}: {error}; free some space, or correct its permissions",
+                details=[folder_of(self.path or Path())],
+            ) from None
         except sqlite3.DatabaseError as error:
             raise InputError(
                 f"{self.path} is damaged ({error}); restore it from a backup"
             ) from None
 
+    def _make_room(self) -> None:
+        """Called when a write has failed."""
+
 
 class Database(Connection, Generic[R]):
     """The records of a standing server or site."""
 
-    def __init__(self, path: Path, kind: type[R]) -> None:
-        super().__init__(path, f"PRAGMA journal_mode = WAL; {_TABLES}", FORMAT)
+    def __init__(self, path: Path, kind: type[R], additions: str = "") -> None:
+        """`additions` are further tables and indexes, made where they are not there yet."""
+        self._file = path
+        self._reserve = path.with_name(f".{path.stem}.reserve")
+        mark = path.with_name(f".{path.stem}.begun")
+        self._lost = InputError(
+            f"{path} is missing or empty, and held this party's history; restore it from a backup,"
+            f" or delete {mark} to begin anew",
+            details=[folder_of(path)] * 2,
+        )
+        if mark.exists() and not (path.exists() and path.stat().st_size):
+            raise self._lost
+        super().__init__(path, _TABLES, FORMAT)
+        # A write-ahead log needs memory that all who open it share, which no network volume has.
+        self.rows(f"PRAGMA journal_mode = {'DELETE' if _is_on_network(path) else 'WAL'}")
+        with self._translated():
+            self._db.executescript(additions)
+        if not mark.exists():
+            write_bytes(mark, b"")
+        self._inode = path.stat().st_ino
         self._decoder = msgspec.json.Decoder(kind)
 
+    def require_present(self) -> None:
+        """Raise if the file has been deleted or replaced. SQLite would go on writing to nowhere."""
+        if not self._file.exists() or self._file.stat().st_ino != self._inode:
+            raise self._lost
+
     def add(self, record: R, submission: bytes) -> None:
+        self.require_present()
+        if not self._reserve.exists():
+            write_bytes(self._reserve, os.urandom(_RESERVE_BYTES))  # which no disk can compress
         with self.transaction():
             self.rows("INSERT INTO submissions VALUES (?, ?)", record.id, submission)
             self.rows("INSERT INTO records VALUES (?, ?, ?)", record.id, *_columns(record))
+
+    def _make_room(self) -> None:
+        with contextlib.suppress(OSError):
+            self._reserve.unlink()
 
     def save(self, record: R) -> None:
         self.rows(
             "UPDATE records SET is_open = ?, record = ? WHERE id = ?", *_columns(record), record.id
         )
 
-    def remove(self, record_id: str) -> None:
+    def drop_submission(self, record: R) -> None:
         with self.transaction():
-            self.rows("DELETE FROM records WHERE id = ?", record_id)
-            self.rows("DELETE FROM submissions WHERE id = ?", record_id)
+            self.save(record)
+            self.rows("DELETE FROM submissions WHERE id = ?", record.id)
 
     def get(self, record_id: str) -> R | None:
         return next(iter(self._records("WHERE id = ?", record_id)), None)
 
-    def starting_with(self, prefix: str) -> list[R]:
-        return self._records("WHERE id >= ? AND id < ?", prefix, prefix + "~")
+    def starting_with(self, prefix: str, condition: str = "TRUE", *values: Any) -> list[R]:
+        """Two at most, which is enough to tell that a prefix is too short."""
+        clause = f"INDEXED BY sqlite_autoindex_records_1 WHERE id >= ? AND id < ? AND {condition}"
+        return self._records(f"{clause} LIMIT 2", prefix, prefix + "~", *values)
 
     def open_records(self) -> list[R]:
-        return self._records("WHERE is_open ORDER BY rowid")
+        return self._records("INDEXED BY open_records WHERE is_open ORDER BY rowid")
 
-    def newest(self, most: int = -1) -> list[R]:
-        """Oldest first."""
-        return self._records("ORDER BY rowid DESC LIMIT ?", most)[::-1]
+    def page(self, before: str = "", condition: str = "TRUE", *values: Any) -> list[R]:
+        """The newest that came before the record with this id, newest first."""
+        last = self.rows("SELECT rowid FROM records WHERE id = ?", before) or [[2**62]]
+        clause = f"WHERE rowid < ? AND {condition} ORDER BY rowid DESC LIMIT {PAGE}"
+        return self._records(clause, last[0][0], *values)
+
+    def some(self, condition: str, *values: Any) -> list[R]:
+        """A page of those that meet a condition, in any order."""
+        return self._records(f"WHERE {condition} LIMIT {PAGE}", *values)
+
+    def everything(self) -> list[R]:
+        return self._records("ORDER BY rowid")
 
     def submission(self, record_id: str) -> bytes:
         return self.rows("SELECT submission FROM submissions WHERE id = ?", record_id)[0][0]
@@ -127,6 +183,15 @@ class Database(Connection, Generic[R]):
     def _records(self, clause: str, *values: Any) -> list[R]:
         rows = self.rows(f"SELECT record FROM records {clause}", *values)
         return [self._decoder.decode(text) for (text,) in rows]
+
+
+def _is_on_network(path: Path) -> bool:
+    if not _MOUNTS.exists():
+        return path.resolve().drive.startswith("\\\\")
+    lines = map(str.split, _MOUNTS.read_text(errors="replace").splitlines())
+    kinds = {Path(place.replace(r"\040", " ")): kind for _, place, kind, *_ in lines}
+    nearest = next(filter(kinds.__contains__, path.resolve().parents), None)
+    return nearest is not None and kinds[nearest].startswith(_NETWORK_VOLUMES)
 
 
 def _make_private(path: Path) -> None:

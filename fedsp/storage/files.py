@@ -1,6 +1,7 @@
 """Writing files whole, under a lock on their folder, and never over the user's own."""
 
 import contextlib
+import errno
 import hashlib
 import itertools
 import json
@@ -34,8 +35,14 @@ def write_error(path: Path, error: OSError) -> FedspError:
         return InputError(f"cannot write {path}: {error.strerror}; check the path")
     return ResourceError(
         f"cannot write {path}: {error.strerror}; free some space or correct its permissions, and"
-        " run the same command again"
+        " run the same command again",
+        details=[folder_of(path)],
     )
+
+
+def folder_of(path: Path) -> str:
+    """The part of a path in a message that other parties have no need of."""
+    return str(path).removesuffix(path.name)
 
 
 def open_private(path: str, flags: int) -> int:
@@ -170,6 +177,12 @@ def move_aside(folder: Path, names: Iterable[str]) -> None:
     log.info(f"moved the earlier {listed(present)} to {aside}")
 
 
+def altered(folder: Path, names: Iterable[str]) -> list[str]:
+    """Those of a folder's files that are no longer as `write_together` left them."""
+    written = _written(folder)
+    return [n for n in names if n in written and _digest(folder / n) != written[n]]
+
+
 def _written(folder: Path) -> dict[str, str]:
     try:
         return dict(json.loads((folder / _WRITTEN).read_bytes()))
@@ -202,6 +215,8 @@ def locked(folder: Path, flag: str, patience: float = 2.0) -> Iterator[None]:
             f"{folder} is in use by another fedsp process; stop that one, or give another {flag}"
         ) from None
     except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EROFS):
+            raise write_error(folder, error) from error
         raise InputError(
             f"cannot use {folder} as a folder: {error.strerror}; give another {flag}"
         ) from None

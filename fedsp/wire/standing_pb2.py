@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17\x66\x65\x64sp/v1/standing.proto\x12\x08\x66\x65\x64sp.v1\"V\n\nSubmission\x12\x10\n\x08\x64ocument\x18\x01 \x01(\x0c\x12\x11\n\tsignature\x18\x02 \x01(\x0c\x12\x13\n\x0b\x63\x65rtificate\x18\x03 \x01(\x0c\x12\x0e\n\x06\x61rrays\x18\x04 \x01(\x0c\"\x86\x01\n\x0bSiteMessage\x12$\n\x05hello\x18\x01 \x01(\x0b\x32\x13.fedsp.v1.SiteHelloH\x00\x12)\n\x08\x64\x61tasets\x18\x02 \x01(\x0b\x32\x15.fedsp.v1.DatasetListH\x00\x12\x1e\n\x04part\x18\x03 \x01(\x0b\x32\x0e.fedsp.v1.PartH\x00\x42\x06\n\x04\x62ody\"B\n\tSiteHello\x12\x10\n\x08instance\x18\x01 \x01(\t\x12\x11\n\topen_jobs\x18\x02 \x03(\t\x12\x10\n\x08revision\x18\x03 \x01(\r\"2\n\x0b\x44\x61tasetList\x12#\n\x08\x64\x61tasets\x18\x01 \x03(\x0b\x32\x11.fedsp.v1.Dataset\"6\n\x07\x44\x61taset\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04kind\x18\x02 \x01(\t\x12\x0f\n\x07\x63olumns\x18\x03 \x03(\t\"2\n\x04Part\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\r\n\x05state\x18\x02 \x01(\t\x12\x0e\n\x06reason\x18\x03 \x01(\t\"\xd1\x01\n\tJobNotice\x12\x0b\n\x03job\x18\x01 \x01(\t\x12(\n\x05phase\x18\x02 \x01(\x0e\x32\x19.fedsp.v1.JobNotice.Phase\x12(\n\nsubmission\x18\x03 \x01(\x0b\x32\x14.fedsp.v1.Submission\x12\x0f\n\x07message\x18\x04 \x01(\t\x12\x12\n\nhas_answer\x18\x05 \x01(\x08\">\n\x05Phase\x12\x11\n\rPHASE_WAITING\x10\x00\x12\x11\n\rPHASE_RUNNING\x10\x01\x12\x0f\n\x0bPHASE_ENDED\x10\x02\"\x15\n\x06JobIds\x12\x0b\n\x03ids\x18\x01 \x03(\t\"*\n\x07JobList\x12\x1f\n\x04jobs\x18\x01 \x03(\x0b\x32\x11.fedsp.v1.JobInfo\"\x8c\x02\n\x07JobInfo\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0e\n\x06status\x18\x02 \x01(\t\x12\x0f\n\x07\x61nalyst\x18\x03 \x01(\t\x12\x0c\n\x04name\x18\x04 \x01(\t\x12\x0f\n\x07problem\x18\x05 \x01(\t\x12\x0f\n\x07\x64\x61taset\x18\x06 \x01(\t\x12\x0f\n\x07message\x18\x07 \x01(\t\x12+\n\x05sites\x18\x08 \x03(\x0b\x32\x1c.fedsp.v1.JobInfo.SitesEntry\x12\x11\n\tsubmitted\x18\t \x01(\t\x12\x0f\n\x07history\x18\n \x03(\t\x12\x14\n\x0cis_bad_input\x18\x0b \x01(\x08\x1a,\n\nSitesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"H\n\tJobUpdate\x12\x1e\n\x03job\x18\x01 \x01(\x0b\x32\x11.fedsp.v1.JobInfo\x12\x0c\n\x04\x66ile\x18\x02 \x01(\t\x12\r\n\x05piece\x18\x03 \x01(\x0c\"-\n\x08SiteList\x12!\n\x05sites\x18\x01 \x03(\x0b\x32\x12.fedsp.v1.SiteInfo\"P\n\x08SiteInfo\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x11\n\tconnected\x18\x02 \x01(\x08\x12#\n\x08\x64\x61tasets\x18\x03 \x03(\x0b\x32\x11.fedsp.v1.Dataset2\xf0\x02\n\x08Standing\x12\x38\n\x06\x41ttend\x12\x15.fedsp.v1.SiteMessage\x1a\x13.fedsp.v1.JobNotice(\x01\x30\x01\x12\x35\n\x06Submit\x12\x14.fedsp.v1.Submission\x1a\x13.fedsp.v1.JobUpdate0\x01\x12\x31\n\x06\x46ollow\x12\x10.fedsp.v1.JobIds\x1a\x13.fedsp.v1.JobUpdate0\x01\x12/\n\x08ListJobs\x12\x10.fedsp.v1.JobIds\x1a\x11.fedsp.v1.JobList\x12-\n\x06\x43\x61ncel\x12\x10.fedsp.v1.JobIds\x1a\x11.fedsp.v1.JobList\x12-\n\x06Remove\x12\x10.fedsp.v1.JobIds\x1a\x11.fedsp.v1.JobList\x12\x31\n\tListSites\x12\x10.fedsp.v1.JobIds\x1a\x12.fedsp.v1.SiteListb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17\x66\x65\x64sp/v1/standing.proto\x12\x08\x66\x65\x64sp.v1\"V\n\nSubmission\x12\x10\n\x08\x64ocument\x18\x01 \x01(\x0c\x12\x11\n\tsignature\x18\x02 \x01(\x0c\x12\x13\n\x0b\x63\x65rtificate\x18\x03 \x01(\x0c\x12\x0e\n\x06\x61rrays\x18\x04 \x01(\x0c\"\xac\x01\n\x0bSiteMessage\x12$\n\x05hello\x18\x01 \x01(\x0b\x32\x13.fedsp.v1.SiteHelloH\x00\x12)\n\x08\x64\x61tasets\x18\x02 \x01(\x0b\x32\x15.fedsp.v1.DatasetListH\x00\x12\x1e\n\x04part\x18\x03 \x01(\x0b\x32\x0e.fedsp.v1.PartH\x00\x12$\n\x07receipt\x18\x04 \x01(\x0b\x32\x11.fedsp.v1.ReceiptH\x00\x42\x06\n\x04\x62ody\"S\n\tSiteHello\x12\x10\n\x08instance\x18\x01 \x01(\t\x12\x11\n\topen_jobs\x18\x02 \x03(\t\x12\x10\n\x08revision\x18\x03 \x01(\r\x12\x0f\n\x07version\x18\x04 \x01(\t\"C\n\x07Receipt\x12\x10\n\x08\x64ocument\x18\x01 \x01(\x0c\x12\x11\n\tsignature\x18\x02 \x01(\x0c\x12\x13\n\x0b\x63\x65rtificate\x18\x03 \x01(\x0c\"2\n\x0b\x44\x61tasetList\x12#\n\x08\x64\x61tasets\x18\x01 \x03(\x0b\x32\x11.fedsp.v1.Dataset\"6\n\x07\x44\x61taset\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04kind\x18\x02 \x01(\t\x12\x0f\n\x07\x63olumns\x18\x03 \x03(\t\"2\n\x04Part\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\r\n\x05state\x18\x02 \x01(\t\x12\x0e\n\x06reason\x18\x03 \x01(\t\"\xf5\x01\n\tJobNotice\x12\x0b\n\x03job\x18\x01 \x01(\t\x12(\n\x05phase\x18\x02 \x01(\x0e\x32\x19.fedsp.v1.JobNotice.Phase\x12(\n\nsubmission\x18\x03 \x01(\x0b\x32\x14.fedsp.v1.Submission\x12\x0f\n\x07message\x18\x04 \x01(\t\x12\x12\n\nhas_answer\x18\x05 \x01(\x08\x12\"\n\x07receipt\x18\x06 \x01(\x0b\x32\x11.fedsp.v1.Receipt\">\n\x05Phase\x12\x11\n\rPHASE_WAITING\x10\x00\x12\x11\n\rPHASE_RUNNING\x10\x01\x12\x0f\n\x0bPHASE_ENDED\x10\x02\"9\n\x06JobIds\x12\x0b\n\x03ids\x18\x01 \x03(\t\x12\x0e\n\x06\x62\x65\x66ore\x18\x02 \x01(\t\x12\x12\n\nolder_than\x18\x03 \x01(\x01\"<\n\x07JobList\x12\x1f\n\x04jobs\x18\x01 \x03(\x0b\x32\x11.fedsp.v1.JobInfo\x12\x10\n\x08has_more\x18\x02 \x01(\x08\"\x83\x03\n\x07JobInfo\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0e\n\x06status\x18\x02 \x01(\t\x12\x0f\n\x07\x61nalyst\x18\x03 \x01(\t\x12\x0c\n\x04name\x18\x04 \x01(\t\x12\x0f\n\x07problem\x18\x05 \x01(\t\x12\x0f\n\x07\x64\x61taset\x18\x06 \x01(\t\x12\x0f\n\x07message\x18\x07 \x01(\t\x12+\n\x05sites\x18\x08 \x03(\x0b\x32\x1c.fedsp.v1.JobInfo.SitesEntry\x12\x11\n\tsubmitted\x18\t \x01(\t\x12\x0f\n\x07history\x18\n \x03(\t\x12\x14\n\x0cis_bad_input\x18\x0b \x01(\x08\x12\r\n\x05\x63\x61use\x18\x0c \x01(\t\x12\x0f\n\x07\x61waited\x18\r \x03(\t\x12\r\n\x05since\x18\x0e \x01(\t\x12\x10\n\x08\x66inished\x18\x0f \x01(\t\x12\x12\n\nunanswered\x18\x10 \x03(\t\x12\x0f\n\x07removed\x18\x11 \x01(\t\x12\x0f\n\x07purpose\x18\x12 \x01(\t\x1a,\n\nSitesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"H\n\tJobUpdate\x12\x1e\n\x03job\x18\x01 \x01(\x0b\x32\x11.fedsp.v1.JobInfo\x12\x0c\n\x04\x66ile\x18\x02 \x01(\t\x12\r\n\x05piece\x18\x03 \x01(\x0c\"Q\n\x08SiteList\x12!\n\x05sites\x18\x01 \x03(\x0b\x32\x12.fedsp.v1.SiteInfo\x12\"\n\x06others\x18\x02 \x03(\x0b\x32\x12.fedsp.v1.SiteInfo\"r\n\x08SiteInfo\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x11\n\tconnected\x18\x02 \x01(\x08\x12#\n\x08\x64\x61tasets\x18\x03 \x03(\x0b\x32\x11.fedsp.v1.Dataset\x12\x0f\n\x07version\x18\x04 \x01(\t\x12\x0f\n\x07\x65xpires\x18\x05 \x01(\t2\xf0\x02\n\x08Standing\x12\x38\n\x06\x41ttend\x12\x15.fedsp.v1.SiteMessage\x1a\x13.fedsp.v1.JobNotice(\x01\x30\x01\x12\x35\n\x06Submit\x12\x14.fedsp.v1.Submission\x1a\x13.fedsp.v1.JobUpdate0\x01\x12\x31\n\x06\x46ollow\x12\x10.fedsp.v1.JobIds\x1a\x13.fedsp.v1.JobUpdate0\x01\x12/\n\x08ListJobs\x12\x10.fedsp.v1.JobIds\x1a\x11.fedsp.v1.JobList\x12-\n\x06\x43\x61ncel\x12\x10.fedsp.v1.JobIds\x1a\x11.fedsp.v1.JobList\x12-\n\x06Remove\x12\x10.fedsp.v1.JobIds\x1a\x11.fedsp.v1.JobList\x12\x31\n\tListSites\x12\x10.fedsp.v1.JobIds\x1a\x12.fedsp.v1.SiteListb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -36,33 +36,35 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_SUBMISSION']._serialized_start=37
   _globals['_SUBMISSION']._serialized_end=123
   _globals['_SITEMESSAGE']._serialized_start=126
-  _globals['_SITEMESSAGE']._serialized_end=260
-  _globals['_SITEHELLO']._serialized_start=262
-  _globals['_SITEHELLO']._serialized_end=328
-  _globals['_DATASETLIST']._serialized_start=330
-  _globals['_DATASETLIST']._serialized_end=380
-  _globals['_DATASET']._serialized_start=382
-  _globals['_DATASET']._serialized_end=436
-  _globals['_PART']._serialized_start=438
-  _globals['_PART']._serialized_end=488
-  _globals['_JOBNOTICE']._serialized_start=491
-  _globals['_JOBNOTICE']._serialized_end=700
-  _globals['_JOBNOTICE_PHASE']._serialized_start=638
-  _globals['_JOBNOTICE_PHASE']._serialized_end=700
-  _globals['_JOBIDS']._serialized_start=702
-  _globals['_JOBIDS']._serialized_end=723
-  _globals['_JOBLIST']._serialized_start=725
-  _globals['_JOBLIST']._serialized_end=767
-  _globals['_JOBINFO']._serialized_start=770
-  _globals['_JOBINFO']._serialized_end=1038
-  _globals['_JOBINFO_SITESENTRY']._serialized_start=994
-  _globals['_JOBINFO_SITESENTRY']._serialized_end=1038
-  _globals['_JOBUPDATE']._serialized_start=1040
-  _globals['_JOBUPDATE']._serialized_end=1112
-  _globals['_SITELIST']._serialized_start=1114
-  _globals['_SITELIST']._serialized_end=1159
-  _globals['_SITEINFO']._serialized_start=1161
-  _globals['_SITEINFO']._serialized_end=1241
-  _globals['_STANDING']._serialized_start=1244
-  _globals['_STANDING']._serialized_end=1612
+  _globals['_SITEMESSAGE']._serialized_end=298
+  _globals['_SITEHELLO']._serialized_start=300
+  _globals['_SITEHELLO']._serialized_end=383
+  _globals['_RECEIPT']._serialized_start=385
+  _globals['_RECEIPT']._serialized_end=452
+  _globals['_DATASETLIST']._serialized_start=454
+  _globals['_DATASETLIST']._serialized_end=504
+  _globals['_DATASET']._serialized_start=506
+  _globals['_DATASET']._serialized_end=560
+  _globals['_PART']._serialized_start=562
+  _globals['_PART']._serialized_end=612
+  _globals['_JOBNOTICE']._serialized_start=615
+  _globals['_JOBNOTICE']._serialized_end=860
+  _globals['_JOBNOTICE_PHASE']._serialized_start=798
+  _globals['_JOBNOTICE_PHASE']._serialized_end=860
+  _globals['_JOBIDS']._serialized_start=862
+  _globals['_JOBIDS']._serialized_end=919
+  _globals['_JOBLIST']._serialized_start=921
+  _globals['_JOBLIST']._serialized_end=981
+  _globals['_JOBINFO']._serialized_start=984
+  _globals['_JOBINFO']._serialized_end=1371
+  _globals['_JOBINFO_SITESENTRY']._serialized_start=1327
+  _globals['_JOBINFO_SITESENTRY']._serialized_end=1371
+  _globals['_JOBUPDATE']._serialized_start=1373
+  _globals['_JOBUPDATE']._serialized_end=1445
+  _globals['_SITELIST']._serialized_start=1447
+  _globals['_SITELIST']._serialized_end=1528
+  _globals['_SITEINFO']._serialized_start=1530
+  _globals['_SITEINFO']._serialized_end=1644
+  _globals['_STANDING']._serialized_start=1647
+  _globals['_STANDING']._serialized_end=2015
 # @@protoc_insertion_point(module_scope)

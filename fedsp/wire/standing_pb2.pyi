@@ -19,24 +19,38 @@ class Submission(_message.Message):
     def __init__(self, document: _Optional[bytes] = ..., signature: _Optional[bytes] = ..., certificate: _Optional[bytes] = ..., arrays: _Optional[bytes] = ...) -> None: ...
 
 class SiteMessage(_message.Message):
-    __slots__ = ("hello", "datasets", "part")
+    __slots__ = ("hello", "datasets", "part", "receipt")
     HELLO_FIELD_NUMBER: _ClassVar[int]
     DATASETS_FIELD_NUMBER: _ClassVar[int]
     PART_FIELD_NUMBER: _ClassVar[int]
+    RECEIPT_FIELD_NUMBER: _ClassVar[int]
     hello: SiteHello
     datasets: DatasetList
     part: Part
-    def __init__(self, hello: _Optional[_Union[SiteHello, _Mapping]] = ..., datasets: _Optional[_Union[DatasetList, _Mapping]] = ..., part: _Optional[_Union[Part, _Mapping]] = ...) -> None: ...
+    receipt: Receipt
+    def __init__(self, hello: _Optional[_Union[SiteHello, _Mapping]] = ..., datasets: _Optional[_Union[DatasetList, _Mapping]] = ..., part: _Optional[_Union[Part, _Mapping]] = ..., receipt: _Optional[_Union[Receipt, _Mapping]] = ...) -> None: ...
 
 class SiteHello(_message.Message):
-    __slots__ = ("instance", "open_jobs", "revision")
+    __slots__ = ("instance", "open_jobs", "revision", "version")
     INSTANCE_FIELD_NUMBER: _ClassVar[int]
     OPEN_JOBS_FIELD_NUMBER: _ClassVar[int]
     REVISION_FIELD_NUMBER: _ClassVar[int]
+    VERSION_FIELD_NUMBER: _ClassVar[int]
     instance: str
     open_jobs: _containers.RepeatedScalarFieldContainer[str]
     revision: int
-    def __init__(self, instance: _Optional[str] = ..., open_jobs: _Optional[_Iterable[str]] = ..., revision: _Optional[int] = ...) -> None: ...
+    version: str
+    def __init__(self, instance: _Optional[str] = ..., open_jobs: _Optional[_Iterable[str]] = ..., revision: _Optional[int] = ..., version: _Optional[str] = ...) -> None: ...
+
+class Receipt(_message.Message):
+    __slots__ = ("document", "signature", "certificate")
+    DOCUMENT_FIELD_NUMBER: _ClassVar[int]
+    SIGNATURE_FIELD_NUMBER: _ClassVar[int]
+    CERTIFICATE_FIELD_NUMBER: _ClassVar[int]
+    document: bytes
+    signature: bytes
+    certificate: bytes
+    def __init__(self, document: _Optional[bytes] = ..., signature: _Optional[bytes] = ..., certificate: _Optional[bytes] = ...) -> None: ...
 
 class DatasetList(_message.Message):
     __slots__ = ("datasets",)
@@ -65,7 +79,7 @@ class Part(_message.Message):
     def __init__(self, job: _Optional[str] = ..., state: _Optional[str] = ..., reason: _Optional[str] = ...) -> None: ...
 
 class JobNotice(_message.Message):
-    __slots__ = ("job", "phase", "submission", "message", "has_answer")
+    __slots__ = ("job", "phase", "submission", "message", "has_answer", "receipt")
     class Phase(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
         __slots__ = ()
         PHASE_WAITING: _ClassVar[JobNotice.Phase]
@@ -79,27 +93,35 @@ class JobNotice(_message.Message):
     SUBMISSION_FIELD_NUMBER: _ClassVar[int]
     MESSAGE_FIELD_NUMBER: _ClassVar[int]
     HAS_ANSWER_FIELD_NUMBER: _ClassVar[int]
+    RECEIPT_FIELD_NUMBER: _ClassVar[int]
     job: str
     phase: JobNotice.Phase
     submission: Submission
     message: str
     has_answer: bool
-    def __init__(self, job: _Optional[str] = ..., phase: _Optional[_Union[JobNotice.Phase, str]] = ..., submission: _Optional[_Union[Submission, _Mapping]] = ..., message: _Optional[str] = ..., has_answer: bool = ...) -> None: ...
+    receipt: Receipt
+    def __init__(self, job: _Optional[str] = ..., phase: _Optional[_Union[JobNotice.Phase, str]] = ..., submission: _Optional[_Union[Submission, _Mapping]] = ..., message: _Optional[str] = ..., has_answer: bool = ..., receipt: _Optional[_Union[Receipt, _Mapping]] = ...) -> None: ...
 
 class JobIds(_message.Message):
-    __slots__ = ("ids",)
+    __slots__ = ("ids", "before", "older_than")
     IDS_FIELD_NUMBER: _ClassVar[int]
+    BEFORE_FIELD_NUMBER: _ClassVar[int]
+    OLDER_THAN_FIELD_NUMBER: _ClassVar[int]
     ids: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, ids: _Optional[_Iterable[str]] = ...) -> None: ...
+    before: str
+    older_than: float
+    def __init__(self, ids: _Optional[_Iterable[str]] = ..., before: _Optional[str] = ..., older_than: _Optional[float] = ...) -> None: ...
 
 class JobList(_message.Message):
-    __slots__ = ("jobs",)
+    __slots__ = ("jobs", "has_more")
     JOBS_FIELD_NUMBER: _ClassVar[int]
+    HAS_MORE_FIELD_NUMBER: _ClassVar[int]
     jobs: _containers.RepeatedCompositeFieldContainer[JobInfo]
-    def __init__(self, jobs: _Optional[_Iterable[_Union[JobInfo, _Mapping]]] = ...) -> None: ...
+    has_more: bool
+    def __init__(self, jobs: _Optional[_Iterable[_Union[JobInfo, _Mapping]]] = ..., has_more: bool = ...) -> None: ...
 
 class JobInfo(_message.Message):
-    __slots__ = ("id", "status", "analyst", "name", "problem", "dataset", "message", "sites", "submitted", "history", "is_bad_input")
+    __slots__ = ("id", "status", "analyst", "name", "problem", "dataset", "message", "sites", "submitted", "history", "is_bad_input", "cause", "awaited", "since", "finished", "unanswered", "removed", "purpose")
     class SitesEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -118,6 +140,13 @@ class JobInfo(_message.Message):
     SUBMITTED_FIELD_NUMBER: _ClassVar[int]
     HISTORY_FIELD_NUMBER: _ClassVar[int]
     IS_BAD_INPUT_FIELD_NUMBER: _ClassVar[int]
+    CAUSE_FIELD_NUMBER: _ClassVar[int]
+    AWAITED_FIELD_NUMBER: _ClassVar[int]
+    SINCE_FIELD_NUMBER: _ClassVar[int]
+    FINISHED_FIELD_NUMBER: _ClassVar[int]
+    UNANSWERED_FIELD_NUMBER: _ClassVar[int]
+    REMOVED_FIELD_NUMBER: _ClassVar[int]
+    PURPOSE_FIELD_NUMBER: _ClassVar[int]
     id: str
     status: str
     analyst: str
@@ -129,7 +158,14 @@ class JobInfo(_message.Message):
     submitted: str
     history: _containers.RepeatedScalarFieldContainer[str]
     is_bad_input: bool
-    def __init__(self, id: _Optional[str] = ..., status: _Optional[str] = ..., analyst: _Optional[str] = ..., name: _Optional[str] = ..., problem: _Optional[str] = ..., dataset: _Optional[str] = ..., message: _Optional[str] = ..., sites: _Optional[_Mapping[str, str]] = ..., submitted: _Optional[str] = ..., history: _Optional[_Iterable[str]] = ..., is_bad_input: bool = ...) -> None: ...
+    cause: str
+    awaited: _containers.RepeatedScalarFieldContainer[str]
+    since: str
+    finished: str
+    unanswered: _containers.RepeatedScalarFieldContainer[str]
+    removed: str
+    purpose: str
+    def __init__(self, id: _Optional[str] = ..., status: _Optional[str] = ..., analyst: _Optional[str] = ..., name: _Optional[str] = ..., problem: _Optional[str] = ..., dataset: _Optional[str] = ..., message: _Optional[str] = ..., sites: _Optional[_Mapping[str, str]] = ..., submitted: _Optional[str] = ..., history: _Optional[_Iterable[str]] = ..., is_bad_input: bool = ..., cause: _Optional[str] = ..., awaited: _Optional[_Iterable[str]] = ..., since: _Optional[str] = ..., finished: _Optional[str] = ..., unanswered: _Optional[_Iterable[str]] = ..., removed: _Optional[str] = ..., purpose: _Optional[str] = ...) -> None: ...
 
 class JobUpdate(_message.Message):
     __slots__ = ("job", "file", "piece")
@@ -142,17 +178,23 @@ class JobUpdate(_message.Message):
     def __init__(self, job: _Optional[_Union[JobInfo, _Mapping]] = ..., file: _Optional[str] = ..., piece: _Optional[bytes] = ...) -> None: ...
 
 class SiteList(_message.Message):
-    __slots__ = ("sites",)
+    __slots__ = ("sites", "others")
     SITES_FIELD_NUMBER: _ClassVar[int]
+    OTHERS_FIELD_NUMBER: _ClassVar[int]
     sites: _containers.RepeatedCompositeFieldContainer[SiteInfo]
-    def __init__(self, sites: _Optional[_Iterable[_Union[SiteInfo, _Mapping]]] = ...) -> None: ...
+    others: _containers.RepeatedCompositeFieldContainer[SiteInfo]
+    def __init__(self, sites: _Optional[_Iterable[_Union[SiteInfo, _Mapping]]] = ..., others: _Optional[_Iterable[_Union[SiteInfo, _Mapping]]] = ...) -> None: ...
 
 class SiteInfo(_message.Message):
-    __slots__ = ("name", "connected", "datasets")
+    __slots__ = ("name", "connected", "datasets", "version", "expires")
     NAME_FIELD_NUMBER: _ClassVar[int]
     CONNECTED_FIELD_NUMBER: _ClassVar[int]
     DATASETS_FIELD_NUMBER: _ClassVar[int]
+    VERSION_FIELD_NUMBER: _ClassVar[int]
+    EXPIRES_FIELD_NUMBER: _ClassVar[int]
     name: str
     connected: bool
     datasets: _containers.RepeatedCompositeFieldContainer[Dataset]
-    def __init__(self, name: _Optional[str] = ..., connected: bool = ..., datasets: _Optional[_Iterable[_Union[Dataset, _Mapping]]] = ...) -> None: ...
+    version: str
+    expires: str
+    def __init__(self, name: _Optional[str] = ..., connected: bool = ..., datasets: _Optional[_Iterable[_Union[Dataset, _Mapping]]] = ..., version: _Optional[str] = ..., expires: _Optional[str] = ...) -> None: ...

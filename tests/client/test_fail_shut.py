@@ -11,7 +11,6 @@ import pytest
 import fedsp
 from fedsp.agents import Agent
 from fedsp.client.policy import Approval
-from fedsp.client.standing import settings as site_settings
 from fedsp.client.standing.agenda import Agenda
 from fedsp.client.standing.requests import Requests
 from fedsp.client.standing.settings import SiteFile, load_site
@@ -46,7 +45,7 @@ rules:
 
 @pytest.fixture
 def at_once(monkeypatch):
-    monkeypatch.setattr(site_settings, "QUIET_SECONDS", 0.0)
+    monkeypatch.setattr("fedsp.standing.settings.QUIET_SECONDS", 0.0)
 
 
 def rewritten(file, text):
@@ -81,7 +80,7 @@ def test_a_changed_file_must_rest_before_it_holds(monkeypatch):
     Path("site.yaml").write_text(SITE.replace("auto", "ask"))
     file = SiteFile(Path("site.yaml"))
     assert rewritten(file, SITE).rules.approve == "ask" and file.is_settling
-    monkeypatch.setattr(site_settings, "QUIET_SECONDS", 0.0)
+    monkeypatch.setattr("fedsp.standing.settings.QUIET_SECONDS", 0.0)
     assert file.refresh() and file.current.rules.approve == "auto"
 
 

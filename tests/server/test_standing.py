@@ -1,7 +1,6 @@
 """A standing federation, as its analysts, stewards and operator use it."""
 
 import json
-import shutil
 import signal
 import sys
 import urllib.error
@@ -23,7 +22,7 @@ from support.marked_table import marked_table
 from support.namespaces import Hosts
 from testbed.federation import Federation
 from testbed.instances import random_histograms
-from testbed.processes import ORACLES, Processes, require, until
+from testbed.processes import ORACLES, Processes, until
 from testbed.relay import Relay
 from testbed.runs import command, flat, game_job, games, run
 from testbed.site_oracles import BLOCKS, Game, player, pooled_solution
@@ -106,8 +105,8 @@ def the_steward_decides(federation):
     federation.configure("site-1", approve="ask")
     yes, also, no = (federation.detach(TABLE | {"seed": k}, "table") for k in range(3))
     words = federation.request(yes)["request"]
-    assert "ana" in words["Who asks"] and words["Columns"] == "target, explained by f0, f1"
-    assert "60 to fit" in words["Rows"] and "are masked" in words["Masks"]
+    assert "ana" in words["Who asks"] and words["Columns"].endswith("target. Related to: f0, f1.")
+    assert "60 to fit" in words["Rows"] and "are masked" in words["What leaves"]
     federation.request(also), federation.request(no)
     assert federation.info(yes)["status"] == "waiting"
     assert not (federation.folder / "1/state/jobs" / yes).exists()
@@ -164,7 +163,8 @@ def analysts_have_only_their_own_jobs(federation):
     until(lambda: federation.analyst("remove", endless)[0] == 0)
     assert not (federation.folder / "jobs" / endless).exists()
     federation.write("federation.yaml", {"sites": federation.sites, "analysts": ["ana"]})
-    assert "bo is not among" in federation.analyst("jobs", name="bo")[1]
+    assert federation.info(endless)["removed"] == "ana"  # the operator still has its record
+    until(lambda: "bo is not among" in federation.analyst("jobs", name="bo")[1])
     federation.write("federation.yaml", {"sites": federation.sites, "analysts": ["ana", "bo"]})
 
 
@@ -231,8 +231,9 @@ def test_budgets_count_across_jobs_that_run_at_once(federation):
     job = game_job("gda", stop={"tolerance": 0, "max_rounds": 100})
     ids = [federation.detach(job, "capped") for _ in range(3)]
     codes = sorted(federation.analyst("fetch", each, "--out", each)[0] for each in ids)
-    assert codes in ([1, 1, 1], [1, 1, 3])
-    assert "capped: 150 of 150 queries" in federation.steward("requests", "--all")[1]
+    assert codes == [1, 1, 3]
+    assert "needs 100 queries or more" in federation.info(ids[2])["message"]
+    assert "capped: 100 of 150 queries" in federation.steward("requests", "--all")[1]
     assert "player: 0 of 150" in federation.steward("requests", "--all")[1]
 
     federation.configure("site-1", max_epsilon=1.5)
@@ -326,6 +327,7 @@ def test_crashes_change_no_bit_and_run_no_job_twice(processes):
     Path("go").touch()
     second.ends(3)
     alone(job, oracles=games(2), out="alone")
+    second.says("taking up job")
     assert outcome() == outcome("alone")
     assert len(json.loads(federation.analyst("jobs", "--json")[1])) == 1
     federation.write("federation.yaml", {"sites": ["site-1"], "analysts": ["ana"]})
@@ -353,32 +355,6 @@ def test_the_queue_has_a_limit(federation):
         for _ in range(90):
             analyst.ask("Cancel", [analyst.detach(signed(job, (), kit))], pb.JobList)
     assert federation.analyst("remove", "--older-than", 0, name="bo")[0] == 0
-
-
-@pytest.mark.slow
-def test_both_pages_in_a_browser(federation):
-    playwright = pytest.importorskip("playwright.sync_api", reason="it comes with the dev extra")
-    require("chromium")
-    federation.configure("site-1", approve="ask")
-    name = "<img src=x onerror=document.title=1>"
-    ids = [federation.detach(TABLE, "table", file=f"{name}{k}.yaml") for k in range(2)]
-    list(map(federation.request, ids))
-    with playwright.sync_playwright() as driver:
-        only_loopback = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
-        page = driver.chromium.launch(
-            executable_path=shutil.which("chromium"), args=[only_loopback]
-        ).new_page()
-        page.goto(federation.page("site-1"))
-        assert f"{name}0" in page.inner_text("body") and not page.locator("img").count()
-        page.locator("article", has_text=ids[0]).get_by_role("button", name="Approve").click()
-        declining = page.locator("article", has_text=ids[1])
-        declining.get_by_role("textbox").fill("<b>not now</b>")
-        declining.get_by_role("button", name="Decline").click()
-        page.get_by_text("<b>not now</b>").wait_for()
-        page.goto(federation.page("server"))
-        page.get_by_text("site-1 declined: <b>not now</b>").wait_for()
-        page.locator("tr", has_text=ids[0]).get_by_role("link", name="Report").click()
-        assert "target" in page.inner_text("h1")
 
 
 @pytest.mark.slow

@@ -106,8 +106,8 @@ def test_a_private_run_goes_on_with_no_second_charge(stored):
 def test_the_kits_and_both_databases_open(stored, monkeypatch):
     monkeypatch.setattr("fedsp.wire.kit.now", lambda: datetime(2027, 1, 3, tzinfo=UTC))
     jobs = Database(Path("standing/server/jobs.sqlite"), JobRecord)
-    assert len(jobs.newest()) == 2
-    for job in jobs.newest():
+    assert len(jobs.everything()) == 2
+    for job in jobs.everything():
         submission = pb.Submission.FromString(jobs.submission(job.id))
         assert verified(submission, Kit("kits/north", "site")).loaded().dataset == "patients"
     said = command("requests", "--all", "--config", "north.yaml")[1]

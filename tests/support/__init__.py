@@ -56,7 +56,13 @@ def rows_of(path):
 def outcome(out="out"):
     """All that a run leaves, apart from times."""
     history = [row | {"seconds": ""} for row in rows_of(Path(out, "history.csv"))]
-    timeless = summary(out) | {"seconds": 0, "timing": None}
+    timeless = summary(out) | {
+        "seconds": 0,
+        "timing": None,
+        "job_id": None,
+        "submitted": None,
+        "finished": None,
+    }
     return Path(out, "solution.npz").read_bytes(), timeless, history
 
 

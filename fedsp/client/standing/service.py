@@ -15,14 +15,17 @@ from msgspec.structs import replace
 
 from fedsp.client.runtime import instance_in
 from fedsp.client.standing.agenda import Agenda
+from fedsp.client.standing.budgets import Receipts
 from fedsp.client.standing.requests import Requests
 from fedsp.client.standing.settings import SiteFile
 from fedsp.client.standing.worker import read_columns
-from fedsp.core.errors import FedspError, printable
+from fedsp.core.errors import FedspError, ResourceError, printable
+from fedsp.standing import host
 from fedsp.standing.analyst import NOT_STANDING
 from fedsp.standing.settings import file_version
 from fedsp.standing.workers import Failed, Worker, warm_up
 from fedsp.storage.files import locked
+from fedsp.version import __version__
 from fedsp.wire import channels, health
 from fedsp.wire import standing_pb2 as pb
 from fedsp.wire.address import RefusedError, required_kit
@@ -36,6 +39,7 @@ log = logging.getLogger("fedsp")
 _TICK_SECONDS = 0.2  # at most so long passes before a decision takes effect
 _LONGEST_PAUSE = 2.0
 _COLUMN_SECONDS = 60.0
+_REVIEW_SECONDS = 60.0  # between looks for a study or an approval that has run out
 
 
 class StandingSite:
@@ -49,6 +53,9 @@ class StandingSite:
         self._agenda = Agenda(self.requests, kit)
         self._outbox: Outbox | None = None
         self._changes = -1
+        self._reviewed = 0.0
+        self._receipts = Receipts(kit)
+        self._has_receipt = False  # from the server, on this connection
         self._columns: dict[str, tuple[object, list[str]]] = {}  # with the export that has them
         self._column_reader: Worker | None = None
         self._offered: pb.DatasetList | None = None
@@ -62,6 +69,10 @@ class StandingSite:
             try:
                 await self._attend()
                 obstacle = "it closed the stream"
+            except ResourceError as error:  # it takes no job until its budgets are right
+                obstacle = str(error)
+                self.link = "connecting"
+                pause = _LONGEST_PAUSE
             except channels.BROKEN as error:
                 obstacle = await self._obstacle(error)
             finally:
@@ -76,7 +87,11 @@ class StandingSite:
         outbox = self._outbox = Outbox()
         held = self._agenda.connect(lambda part: self._send(part=part))
         instance = instance_in(self._first.state)
-        self._send(hello=pb.SiteHello(instance=instance, open_jobs=held, revision=REVISION))
+        self._has_receipt = False
+        hello = pb.SiteHello(
+            instance=instance, open_jobs=held, revision=REVISION, version=__version__
+        )
+        self._send(hello=hello)
         async with channels.dial(self._first.server, self._kit) as channel:
             call: Any = channel.stream_stream(channels.STANDING + "Attend")()
             writing = asyncio.create_task(outbox.drain(call.write))
@@ -96,7 +111,12 @@ class StandingSite:
                     while self._file.is_settling:
                         await asyncio.sleep(_TICK_SECONDS)
                     self._refresh()
-                    self._guarded(self._agenda.hear, pb.JobNotice.FromString(raw))
+                    notice = pb.JobNotice.FromString(raw)
+                    if notice.HasField("receipt"):
+                        self._receipts.honour(self.requests.settings, notice.receipt)
+                        self._has_receipt = True
+                    else:
+                        self._guarded(self._agenda.hear, notice)
             finally:
                 writing.cancel()
 
@@ -120,10 +140,20 @@ class StandingSite:
         if self._file.is_settling:
             return
         self._refresh()
-        if (changes := self.requests.outside_changes()) != self._changes:
+        self.requests.require_present()
+        changes = self.requests.outside_changes()
+        is_due = self._agenda.fault or time.monotonic() - self._reviewed > _REVIEW_SECONDS
+        if is_due or changes != self._changes:
             self._changes = changes
+            self._reviewed = time.monotonic()
             self._guarded(self._agenda.review)
+        if self._has_receipt and self._outbox is not None:
+            self._guarded(self._leave_receipt)
         self._offer()
+
+    def _leave_receipt(self) -> None:
+        if receipt := self._receipts.news(self.requests.settings):
+            self._send(receipt=receipt)
 
     def _refresh(self) -> None:
         before = self.requests.settings
@@ -137,8 +167,9 @@ class StandingSite:
             )
             log.info("the site's file has changed, and holds from now on")
             has_all = before.datasets.items() <= now.datasets.items()
-            if now.rules != before.rules or not has_all or set(before.plugins) - set(now.plugins):
-                self._guarded(self._agenda.apply_rules)
+            is_alike = (now.rules, now.audit_log) == (before.rules, before.audit_log)
+            if not (is_alike and has_all and set(before.plugins) <= set(now.plugins)):
+                self._guarded(self._agenda.apply_rules, before)
 
     def _guarded(self, step: Callable[..., None], *arguments: Any) -> None:
         try:
@@ -164,7 +195,7 @@ class StandingSite:
             self._offered = offer
             self._send(datasets=offer)
 
-    def _took_columns(self, name: str, export: object, outcome: list[str] | Failed | None) -> None:
+    def _took_columns(self, name: str, export: object, outcome: object) -> None:
         if isinstance(outcome, Failed):
             log.warning(f"cannot show the columns of {name}: {outcome.message}")
         self._column_reader = None
@@ -181,6 +212,7 @@ class StandingSite:
 
 
 def run_standing_site(path: Path, web: int | None) -> NoReturn:
+    host.require_tasks()
     file = SiteFile(path)
     kit = required_kit(file.current.kit, "site")
     for name, dataset in file.current.datasets.items():

@@ -1,8 +1,8 @@
 """site.yaml: a standing site's data sets, their rules, and whose budgets each spends."""
 
 import logging
+import math
 import os
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -23,14 +23,14 @@ from fedsp.job.parse import job_settings
 from fedsp.job.roster import slug
 from fedsp.job.spec import Job
 from fedsp.problems.base import Source
-from fedsp.standing.settings import WatchedFile, file_version
+from fedsp.standing.settings import WatchedFile
 from fedsp.storage.files import make_folder, write_bytes
+from fedsp.tables.names import name_key
 from fedsp.tables.options import READER_KEYS, DataOptions
 from fedsp.wire.address import Address, dialable
 
 log = logging.getLogger("fedsp")
 
-QUIET_SECONDS = 2.0  # for which a changed file must rest, as it may be saved in pieces
 _SOURCE = "source"  # in a folder of budgets: the file or oracle that has spent from it
 _LIMITS = ("problems", "analysts", "min_rows", "require_masks", "max_queries", "max_epsilon")
 
@@ -75,6 +75,20 @@ class Dataset(Struct, frozen=True, kw_only=True):
     budget: str | None  # the name whose budgets it spends, if that is stated
     origin: str  # its file and oracle, as they stay when the site's folder moves
 
+    def offered_of(self, columns: tuple[str, ...]) -> tuple[str, ...]:
+        offered = {name_key(name) for name in self.columns or columns}
+        return tuple(name for name in columns if name_key(name) in offered)
+
+    def is_stricter_than(self, before: "Dataset") -> bool:
+        """Whether a job that is at work could do what it now forbids, and `objection` not tell."""
+        rules = self.rules
+        return (
+            (rules.min_rows or limits.MIN_ROWS) > (before.rules.min_rows or limits.MIN_ROWS)
+            or (before.rules.min_rows is None and (rules.min_rows or 1) > 1)
+            or (rules.max_queries or math.inf) < (before.rules.max_queries or math.inf)
+            or self.columns not in (None, before.columns)
+        )
+
     def source(self, job: Job) -> Source:
         """Where a job reads it from.
 
@@ -98,19 +112,31 @@ class SiteSettings(Struct, frozen=True, kw_only=True):
     def job_folder(self, job_id: str) -> Path:
         return self.state / "jobs" / job_id
 
+    def latest_folder(self, dataset: str) -> Path:
+        """A link to the folder of the data set's last answer."""
+        return self.state / "latest" / slug(dataset)
+
+    def budgets_by_name(self) -> dict[str, Records]:
+        """All that this site has ever spent from."""
+        return {folder.name: self.budgets_named(folder.name) for folder in self._budget_folders()}
+
+    def budgets_named(self, name: str) -> Records:
+        return Records(self.state, shared_budgets=self.state / "datasets" / name)
+
     def rules_for(self, dataset: str) -> Rules:
         return self.datasets[dataset].rules if dataset in self.datasets else self.rules
 
     def records(self, dataset: str) -> Records:
         return Records(self.state, shared_budgets=self._budget_folder(dataset))
 
-    def policy(self, job: Job) -> Policy:
+    def policy(self, job: Job, columns: tuple[str, ...] | None = None) -> Policy:
+        """`columns` are those of a study, which holds the job to them."""
         name = job.dataset or ""
         dataset = self.datasets[name]
         return Policy(
             rules=dataset.rules,
             records=self.records(name),
-            columns=dataset.columns,
+            columns=dataset.columns if columns is None else dataset.offered_of(columns),
             named=as_key,
             pinned=job,
             is_signed=True,
@@ -216,27 +242,13 @@ def _stated_rules(parent: Setting, prefix: str) -> list[str]:
 class SiteFile(WatchedFile[SiteSettings]):
     """A site's settings as its file changes. One that is cut short loosens nothing.
 
-    The beginning of a valid file is often valid too. So a change holds only once the file has
-    rested, and a file that was rewritten in place and has lost its end keeps the earlier limits.
+    A file that was rewritten in place and has lost its end keeps the earlier limits.
     """
 
     def __init__(self, path: Path) -> None:
-        self._seen = file_version(path)
-        self._changed_at = 0.0
         self._handle: BinaryIO | None = None
         super().__init__(path, load_site)
         self._note_as_whole(self.current)
-
-    @property
-    def is_settling(self) -> bool:
-        """Whether the file has changed, and what it will say is not known yet."""
-        if (version := file_version(self.path)) != self._seen:
-            self._seen = version
-            self._changed_at = time.monotonic()
-        return self._seen != self.version and time.monotonic() - self._changed_at < QUIET_SECONDS
-
-    def refresh(self) -> bool:
-        return not self.is_settling and super().refresh()
 
     def reloaded(self) -> SiteSettings:
         is_in_place = self._seen[-1:] == self._inode

@@ -1,23 +1,25 @@
 """The process in which a standing site takes part in a job, or reads a file for its steward."""
 
 import asyncio
-import contextlib
 import logging
 import queue
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from fedsp.client.policy import Approval, SiteSetup
-from fedsp.client.records import AuditLog, Records, Scorings
+from fedsp.client.records import AuditLog, QueryBudget, Records, Scorings
 from fedsp.client.runtime import run_client
-from fedsp.client.standing.requests import Preview
+from fedsp.client.standing.budgets import fewest_queries, require_room
 from fedsp.client.standing.settings import Dataset, SiteSettings
+from fedsp.client.standing.words import Preview
 from fedsp.client.work import Work
-from fedsp.core.errors import FedspError
+from fedsp.core.errors import FedspError, InputError, ResourceError, listed
+from fedsp.standing import host
 from fedsp.standing.settings import file_version
 from fedsp.standing.submission import document_of, with_arrays
 from fedsp.standing.workers import Parent, Worker
 from fedsp.storage.files import locked
+from fedsp.tables.names import name_key
 from fedsp.tables.options import DataOptions, Reading
 from fedsp.tables.sheet import Sheet
 from fedsp.tables.table import open_rows
@@ -26,31 +28,51 @@ from fedsp.wire import standing_pb2 as pb
 from fedsp.wire.channels import IDLE_SECONDS
 from fedsp.wire.kit import Kit
 
-# What a site does in a process of its own: take part in a job, or read a file for its steward.
-
-
 _PREDECESSOR_SECONDS = 30.0  # for the process of a client that crashed to let go of the folder
 
 
-def take_part(
-    parent: Parent,
-    settings: SiteSettings,
-    submitted: bytes,
-    approval: Approval | None,
-    channel: Any = None,
-) -> str:
-    """Return how the run ended."""
-    submission = pb.Submission.FromString(submitted)
+class Order(NamedTuple):
+    """The job in which a process is to take part."""
+
+    submitted: bytes
+    approval: Approval | None
+    columns: tuple[str, ...] | None  # of its study
+
+
+class Charged(NamedTuple):
+    """The worker's word that it has spent queries."""
+
+    queries: int
+
+
+class Answer(NamedTuple):
+    """How a run ended."""
+
+    status: str
+    message: str
+
+
+def take_part(parent: Parent, settings: SiteSettings, order: Order, channel: Any = None) -> Answer:
+    submission = pb.Submission.FromString(order.submitted)
     document = document_of(submission)
     job = document.loaded()
-    kit = Kit(settings.kit, "site")
+    try:
+        kit = Kit(settings.kit, "site")
+    except InputError as error:  # as when it has expired, which the analyst may know
+        raise ResourceError(str(error), details=[f"{settings.kit}: "]) from None
     dataset = settings.datasets[job.dataset or ""]
     folder = settings.job_folder(document.id)
+    is_new = not folder.exists()
     with locked(folder, "state", _PREDECESSOR_SECONDS):
-        policy = settings.policy(with_arrays(submission, folder))
+        policy = settings.policy(with_arrays(submission, folder), order.columns)
         policy.audit = AuditLog(folder / "audit.jsonl") if settings.audit_log else None
         policy.scorings = Scorings(folder / "scorings.json")
-    policy.approval = approval
+    policy.approval = order.approval
+    if (most := dataset.rules.max_queries) is not None:
+        budget = policy.queries = QueryBudget(most, policy.records, policy.named)
+        budget.on_charge = lambda queries: parent.tell(Charged(queries))
+        if is_new:
+            policy.require_room = lambda profile: require_room(budget, fewest_queries(job, profile))
     setup = SiteSetup(
         kit.name,
         dataset.source(job),
@@ -61,31 +83,31 @@ def take_part(
         job_id=document.id,
         channel=channel,
     )
-    return run_client([setup], settings.server, job.timeouts.join).message
+    result = run_client([setup], settings.server, job.timeouts.join)
+    return Answer(result.status, result.message)
 
 
-class Order(NamedTuple):
-    """The job in which a spare process is to take part."""
-
-    submitted: bytes
-    approval: Approval | None
-
-
-def stand_by(parent: Parent, settings: SiteSettings) -> str | None:
+def stand_by(parent: Parent, settings: SiteSettings) -> Answer:
     """Connect to the server, and then take part in the job that the parent names."""
     channel = channels.dial_blocking(settings.server, Kit(settings.kit, "site"))
     status: Any = channel.unary_unary(channels.STATUS)
     handshake = status.future(b"", timeout=channels.IDLE_SECONDS)  # any call makes it connect
     orders: queue.SimpleQueue[Order] = queue.SimpleQueue()
     parent.listen(orders.put)
-    submitted, approval = orders.get()  # the parent ends this process if none comes
+    order = orders.get()  # the parent ends this process if none comes
     handshake.cancel()
-    return take_part(parent, settings, submitted, approval, channel)
+    return take_part(parent, settings, order, channel)
 
 
 def read_for(parent: Parent, settings: SiteSettings, submitted: bytes, name: str) -> Preview:
     logging.getLogger("fedsp").setLevel(logging.ERROR)  # the run itself will warn
-    job = document_of(pb.Submission.FromString(submitted)).loaded()
+    document = document_of(pb.Submission.FromString(submitted))
+    if (study := document.study) is not None:
+        dataset = settings.datasets[study.dataset]
+        offered = set(map(name_key, read_columns(parent, dataset)))
+        lacking = [name for name in study.columns or () if name_key(name) not in offered]
+        return Preview(fault=f"the data set offers no {listed(lacking)}" if lacking else "")
+    job = document.loaded()
     dataset = settings.datasets[job.dataset or ""]
     policy = settings.policy(job)
     policy.records = Records()  # so that a request leaves no trace before it is approved
@@ -134,7 +156,11 @@ class Spare:
         self._timer: asyncio.TimerHandle | None = None
 
     def take(
-        self, settings: SiteSettings, label: str, ended: Callable[[Any], None]
+        self,
+        settings: SiteSettings,
+        label: str,
+        ended: Callable[[Any], None],
+        heard: Callable[[Any], None],
     ) -> Worker | None:
         """The process, if one was started under these settings and files. Another follows."""
         worker = None
@@ -146,6 +172,7 @@ class Spare:
         if worker is not None:
             worker.label = label
             worker.ended = ended
+            worker.heard = heard
         return worker
 
     def discard(self) -> None:
@@ -161,7 +188,7 @@ class Spare:
                 self._worker = None
 
         self._files = _files_of(settings)
-        with contextlib.suppress(OSError, EOFError):  # the job's own start will say so
+        if host.has_room_for_jobs(2):
             worker = self._worker = Worker("a spare process", stand_by, (settings,), forget)
             self._settings = settings
             self._timer = asyncio.get_running_loop().call_later(IDLE_SECONDS, self.discard)

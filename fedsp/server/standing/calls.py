@@ -7,7 +7,8 @@ import json
 import logging
 import time
 from collections import defaultdict, deque
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
+from datetime import datetime
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -15,17 +16,20 @@ import grpc
 from cryptography import x509
 
 from fedsp.core import limits
-from fedsp.core.errors import FedspError, InputError, quoted, suggestion
+from fedsp.core.errors import FedspError, InputError, listed, moment, printable, quoted, suggestion
 from fedsp.core.result import Result, summary
 from fedsp.job.spec import Job
 from fedsp.report.outputs import run_files
 from fedsp.server.service import Caller
 from fedsp.server.standing import worker
 from fedsp.server.standing.queue import Queue
-from fedsp.standing.jobs import JobRecord
+from fedsp.standing.jobs import STUDY, UNFINISHED, JobRecord
 from fedsp.standing.settings import Federation
+from fedsp.standing.study import Study
 from fedsp.standing.submission import FORMAT, Document, verified
-from fedsp.storage.database import the_one
+from fedsp.storage.database import ANALYST, KEPT, PAGE, SUBMITTED, the_one
+from fedsp.storage.files import altered
+from fedsp.version import __version__
 from fedsp.wire import channels, fedsp_pb2
 from fedsp.wire import standing_pb2 as pb
 from fedsp.wire.channels import Outbox
@@ -61,7 +65,10 @@ def _subject(pem: bytes) -> tuple[str, str]:
 
 
 _PIECE_BYTES = 1 << 20
-_MOST_LISTED = 5000
+_PAGE_BYTES = 4 << 20  # of a list of jobs, which gRPC would refuse at 16 MiB
+_REMINDER_SECONDS = 30.0  # between updates on a job that is waiting
+_NAMED = 20  # sites that lack a removed job's answer
+_HAS_ENDED = f"json_extract(record, '$.status') NOT IN {tuple(UNFINISHED)}"
 _DELIVERY_SECONDS = 5.0  # for sites to get the answer of a job that is to be removed
 _SPARE_SECONDS = 60.0  # beyond a job's own timeouts, before it is taken to hang
 
@@ -74,13 +81,14 @@ class AnalystCalls:
         queue: Queue,
         kit: Kit,
         federation: Callable[[], Federation],
-        datasets: dict[str, list[pb.Dataset]],
+        offers: dict[str, pb.SiteInfo],
     ) -> None:
         self._queue = queue
         self._kit = kit
         self._federation = federation
-        self._datasets = datasets
+        self._offers = offers
         self._recent: dict[str, deque[float]] = defaultdict(deque)  # times of submissions
+        self.expiries: Mapping[str, datetime] = {}  # of each party's certificate, when last seen
 
     async def submit(self, submission: pb.Submission, context: Any) -> AsyncIterator[pb.JobUpdate]:
         _, analyst = caller_of(context, self._federation(), "analyst")
@@ -97,7 +105,9 @@ class AnalystCalls:
             if document.format < FORMAT:
                 raise InputError("the analyst runs an older fedsp than the server; upgrade it")
             self._require_room(analyst)
-            record = self._record(document, await asyncio.to_thread(document.loaded))
+            record = self._record(
+                document, await asyncio.to_thread(lambda: document.study or document.loaded())
+            )
             if self._queue.database.get(document.id) is None:  # it may have come twice meanwhile
                 self._require_room_in_queue(analyst)
                 self._queue.add(record, submission)
@@ -111,21 +121,37 @@ class AnalystCalls:
             change = self._queue.next_change(job)
             if (info := self._queue.info(job)) != shown:
                 yield pb.JobUpdate(job=(shown := info))
-            await change.wait()
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(change.wait(), _REMINDER_SECONDS)
         caller_of(context, self._federation(), "analyst", "server")  # who may have been shut out
+        folder = self._queue.out / job.id
+        if job.has_answer and (
+            damaged := await asyncio.to_thread(altered, folder, run_files(folder))
+        ):
+            raise FedspError(
+                f"its copy of {listed(damaged)} of job {job.id} is damaged; have its operator"
+                " restore that from a backup, or submit the job again"
+            )
         for name, piece in self._files(job):
             yield pb.JobUpdate(file=name, piece=piece)
         yield pb.JobUpdate(job=self._queue.info(job))
 
     async def list_jobs(self, ids: pb.JobIds, context: Any) -> pb.JobList:
         role, name = caller_of(context, self._federation(), "analyst", "server")
-        jobs = [self._own(each, context) for each in ids.ids] or [
-            self._queue.open.get(job.id, job)
-            for job in self._queue.database.newest()
-            if role == "server" or job.analyst == name
-        ]
-        infos = [self._queue.info(job, bool(ids.ids)) for job in jobs[-_MOST_LISTED:]]
-        return pb.JobList(jobs=infos)
+        if ids.ids:
+            return pb.JobList(jobs=[self._queue.info(self._own(k, context), True) for k in ids.ids])
+        whose, values = _whose(role, name)
+        page = self._queue.database.page(ids.before, whose, *values)
+        listing = pb.JobList(has_more=len(page) == PAGE)
+        size = 0
+        for job in page:
+            info = self._queue.info(self._queue.current(job))
+            size += info.ByteSize()
+            if size > _PAGE_BYTES and listing.jobs:
+                listing.has_more = True
+                break
+            listing.jobs.append(info)
+        return listing
 
     async def cancel(self, ids: pb.JobIds, context: Any) -> pb.JobList:
         _, name = caller_of(context, self._federation(), "analyst", "server")
@@ -135,38 +161,46 @@ class AnalystCalls:
         return pb.JobList(jobs=map(self._queue.info, jobs))
 
     async def remove(self, ids: pb.JobIds, context: Any) -> pb.JobList:
+        role, name = caller_of(context, self._federation(), "analyst", "server")
         jobs = [self._own(each, context) for each in ids.ids]
+        if not jobs:
+            whose, values = _whose(role, name)
+            old = f"{KEPT} AND {SUBMITTED} <= ? AND {whose} AND {_HAS_ENDED}"
+            jobs = list(
+                map(self._queue.current, self._queue.database.some(old, ids.older_than, *values))
+            )
         deadline = time.monotonic() + _DELIVERY_SECONDS
         for job in jobs:
             while job.id in self._queue.running and not job.is_unfinished:
                 if time.monotonic() > deadline:
                     break
                 await asyncio.sleep(0.05)
-            self._queue.remove(job)
-        return pb.JobList(jobs=map(self._queue.info, jobs))
+            self._queue.remove(job, name)
+        removed = [pb.JobInfo(id=job.id, unanswered=job.unanswered[:_NAMED]) for job in jobs]
+        return pb.JobList(jobs=removed, has_more=not ids.ids and len(jobs) == PAGE)
 
     async def list_sites(self, _: pb.JobIds, context: Any) -> pb.SiteList:
         caller_of(context, self._federation(), "analyst", "server")
         return self.sites()
 
     def sites(self) -> pb.SiteList:
-        return pb.SiteList(
-            sites=[
-                pb.SiteInfo(
-                    name=site,
-                    connected=site in self._queue.sites,
-                    datasets=self._datasets.get(site),
-                )
-                for site in self._federation().sites
-            ]
-        )
+        listing = pb.SiteList()
+        federation = self._federation()
+        for site in federation.sites:
+            info = listing.sites.add(name=site, connected=site in self._queue.sites)
+            info.MergeFrom(self._offers.get(site, pb.SiteInfo()))
+        own = self._kit.certificate.not_valid_after_utc
+        listing.others.add(name="server", connected=True, version=__version__)
+        listing.others.extend(pb.SiteInfo(name=name) for name in federation.analysts)
+        for info in (*listing.sites, *listing.others):
+            if expiry := own if info.name == "server" else self.expiries.get(info.name):
+                info.expires = moment(expiry.timestamp())
+        return listing
 
     def _own(self, prefix: str, context: Any) -> JobRecord:
-        role, name = caller_of(context, self._federation(), "analyst", "server")
-        found = self._queue.database.starting_with(prefix)
-        own = [job for job in found if role == "server" or job.analyst == name]
-        job = the_one(own, prefix, "`fedsp jobs` lists yours")
-        return self._queue.open.get(job.id, job)
+        whose, values = _whose(*caller_of(context, self._federation(), "analyst", "server"))
+        found = self._queue.database.starting_with(prefix, whose, *values)
+        return self._queue.current(the_one(found, prefix, "`fedsp jobs` lists yours"))
 
     def _require_room(self, analyst: str) -> None:
         self._require_room_in_queue(analyst)
@@ -193,34 +227,47 @@ class AnalystCalls:
                     f"{whose} has {limit} unfinished jobs, which is the limit; {remedy}"
                 )
 
-    def _record(self, document: Document, job: Job) -> JobRecord:
+    def _record(self, document: Document, job: Job | Study) -> JobRecord:
         sites = self._federation().sites
-        if strangers := set(job.roster) - set(sites):
+        roster = job.sites if isinstance(job, Study) else job.roster
+        if strangers := set(roster) - set(sites):
             name = min(strangers)
             raise InputError(
                 f"sites: {quoted(name)} is not in the federation; {suggestion(name, sites)}"
             )
-        return JobRecord(
+        record = JobRecord(
             id=document.id,
             analyst=document.analyst,
             name=document.name,
-            problem=job.terms.problem_name,
+            purpose=job.purpose,
+            problem=STUDY,
             dataset=job.dataset or "",
-            parts=dict.fromkeys(job.roster, "asked"),
-            least_sites=job.terms.min_sites or job.terms.sites,
-            trains=job.terms.method.trains or job.terms.method.may_train,
-            silent_seconds=job.timeouts.join + 2 * job.timeouts.round + _SPARE_SECONDS,
+            parts=dict.fromkeys(roster, "asked"),
+            least_sites=len(roster),
+            trains=False,
+            silent_seconds=0.0,
             submitted=time.time(),
         )
+        if isinstance(job, Job):
+            record.problem = job.terms.problem_name
+            record.least_sites = job.terms.min_sites or job.terms.sites
+            record.trains = job.terms.method.trains or job.terms.method.may_train
+            record.silent_seconds = job.timeouts.join + 2 * job.timeouts.round + _SPARE_SECONDS
+        return record
 
     def _files(self, job: JobRecord) -> Iterator[tuple[str, bytes]]:
-        if job.status in ("failed", "cancelled"):  # it may have no folder, or one from before that
-            yield (
-                "result.json",
-                json.dumps(
-                    summary(Result(status="failed", message=job.message)), indent=2
-                ).encode(),
+        if job.removed:
+            raise InputError(f"{job.removed} has removed the files of job {job.id}")
+        # One that failed may have no folder, or one from before that.
+        if job.status in ("failed", "cancelled", "approved"):
+            result = Result(
+                status="approved" if job.has_answer else "failed",
+                message=job.message,
+                job_id=job.id,
+                submitted=moment(job.submitted),
+                finished=moment(job.finished) if job.finished else None,
             )
+            yield "result.json", json.dumps(summary(result), indent=2).encode()
             return
         folder = self._queue.out / job.id
         for path in (folder / name for name in run_files(folder)):
@@ -228,6 +275,11 @@ class AnalystCalls:
                 with path.open("rb") as file:
                     while piece := file.read(_PIECE_BYTES):
                         yield path.name, piece
+
+
+def _whose(role: str, name: str) -> tuple[str, list[str]]:
+    """The condition on the jobs that a caller may see, and its values."""
+    return ("TRUE", []) if role == "server" else (f"{ANALYST} = ? AND {KEPT}", [name])
 
 
 # The calls that sites make: the one that they hold open, and a session for each job.
@@ -254,7 +306,7 @@ class SiteCalls:
         self._federation = federation
         self._attending: dict[str, _Attendance] = {}
         self._sessions: dict[asyncio.Task[Any], str] = {}
-        self.datasets: dict[str, list[pb.Dataset]] = {}
+        self.datasets: dict[str, pb.SiteInfo] = {}  # with its version
 
     def shut_out(self, federation: Federation) -> None:
         for site in self._attending.keys() - set(federation.sites):
@@ -295,6 +347,7 @@ class SiteCalls:
             first.hello.instance, channels.peer_host(context), dismiss
         )
         log.info(f"{site} has connected from {own.host}")
+        self.datasets[site] = pb.SiteInfo(version=printable(first.hello.version, 40))
         reading = asyncio.create_task(self._read(site, context, outbox))
         try:
             await context.send_initial_metadata([(channels.ATTENDED, str(REVISION))])
@@ -305,7 +358,7 @@ class SiteCalls:
             reading.cancel()
             if self._attending.get(site) is own:
                 del self._attending[site]
-                self.datasets.pop(site, None)
+                self.datasets[site].ClearField("datasets")
                 self._queue.leave(site)
                 log.info(f"{site} has disconnected")
         if dismissal:
@@ -315,7 +368,10 @@ class SiteCalls:
         try:
             while isinstance(message := await context.read(), pb.SiteMessage):
                 if message.HasField("datasets"):
-                    self.datasets[site] = list(message.datasets.datasets)
+                    self.datasets[site].ClearField("datasets")
+                    self.datasets[site].datasets.extend(message.datasets.datasets)
+                elif message.HasField("receipt"):
+                    self._queue.keep_receipt(site, message.receipt)
                 elif message.HasField("part"):
                     self._queue.hear(site, message.part)
         except channels.BROKEN:

@@ -9,6 +9,7 @@ import contextlib
 import hmac
 import json
 import threading
+import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,8 +25,15 @@ from fedsp.wire import standing_pb2 as pb
 
 _PREDECESSOR_SECONDS = 30.0  # for the process of a server that crashed to let go of the folder
 _REPORT_SECONDS = 0.25
+_IDLE_REPORT_SECONDS = 2.0
+_SILENCE_SECONDS = 8.0  # a link that works carries a heartbeat every second
+_MOST_BREAKS = 2  # with no new round between them; a site that restarts breaks its link once
 _HEADER_BYTES = 4096
 _HEADER_SECONDS = 10.0
+_RESTORED = (
+    "{site} already has this job's answer, and the server has lost it, as when it is restored from"
+    " an older copy; ask that site for its files, or submit the job again"
+)
 
 
 class GiveUp(NamedTuple):
@@ -33,6 +41,12 @@ class GiveUp(NamedTuple):
 
     site: str | None
     reason: str
+
+
+class Answered(NamedTuple):
+    """The queue's word that a site says it has this job's answer."""
+
+    site: str
 
 
 class Listening(NamedTuple):
@@ -45,6 +59,8 @@ class Status(NamedTuple):
     """The worker's word on its progress."""
 
     reply: bytes  # a StatusReply
+    idle_seconds: float = 0.0  # since a site last answered
+    stalled: tuple[str, ...] = ()  # sites whose link is silent, missing or keeps breaking
 
 
 class Finished(NamedTuple):
@@ -82,12 +98,16 @@ async def dial(port: int, secret: str, caller: Caller) -> Pipe:
     return pipe
 
 
-def run_job(parent: Parent, job_id: str, submission: bytes, out: Path, secret: str) -> Finished:
+def run_job(
+    parent: Parent, job_id: str, submitted: float, submission: bytes, out: Path, secret: str
+) -> Finished:
     with locked(out, "--out", _PREDECESSOR_SECONDS):
-        coordinator = Coordinator(
-            with_arrays(pb.Submission.FromString(submission), out), out, job_id
-        )
+        job = with_arrays(pb.Submission.FromString(submission), out)
+        coordinator = Coordinator(job, out, job_id, submitted)
         hub = coordinator.hub
+        has_result = threading.Event()
+        if coordinator.checkpointer.outcome is not None:
+            has_result.set()
 
         async def accept(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
             with contextlib.closing(writer), contextlib.suppress(TimeoutError):
@@ -96,14 +116,17 @@ def run_job(parent: Parent, job_id: str, submission: bytes, out: Path, secret: s
                 if hmac.compare_digest(header[: len(secret)], secret.encode()):
                     await carry(hub, pipe, Caller(*json.loads(header[len(secret) :])))
 
-        def obey(order: GiveUp) -> None:
-            site, reason = order
-            if site is None:
-                hub.abort(FedspError(reason))
-            else:
-                hub.give_up(site, reason)
+        def obey(order: GiveUp | Answered) -> None:
+            match order:
+                case Answered(site) if not has_result.is_set():
+                    hub.abort(FedspError(_RESTORED.format(site=site)))
+                case GiveUp(None, reason):
+                    hub.abort(FedspError(reason))
+                case GiveUp(str(site), reason):
+                    hub.give_up(site, reason)
 
         def announce(result: Result) -> None:
+            has_result.set()
             parent.tell(Finished(result.status, result.message, [], result.left_out))
 
         coordinator.on_result = announce
@@ -117,11 +140,28 @@ def run_job(parent: Parent, job_id: str, submission: bytes, out: Path, secret: s
 
 
 def _report(parent: Parent, coordinator: Coordinator) -> None:
-    shown = None
-    pause = threading.Event()
-    while not pause.wait(_REPORT_SECONDS):
+    """Tell of each step forward, and between them of whom the job waits for."""
+    slots = coordinator.hub.slots
+    furthest = (-1, -1)
+    moved_at = time.monotonic()
+    told_at = moved_at
+    breaks: dict[str, int] = {}
+    while True:
+        time.sleep(_REPORT_SECONDS)
         status = coordinator.status()
-        progress = coordinator.exchange.progress
-        if (now := (status.phase, status.connected, progress.messages, status.rounds)) != shown:
-            parent.tell(Status(status.SerializeToString()))
-            shown = now
+        now = time.monotonic()
+        reached = (status.rounds, coordinator.exchange.progress.messages)
+        if reached > furthest:
+            furthest = reached
+            moved_at = now
+            breaks = {slot.name: slot.breaks for slot in slots}
+        elif now - told_at < _IDLE_REPORT_SECONDS:
+            continue
+        stalled = tuple(
+            slot.name
+            for slot in coordinator.hub.slots
+            if slot.breaks - breaks[slot.name] >= _MOST_BREAKS
+            or (now - max(slot.heard, moved_at) > _SILENCE_SECONDS and not slot.paused)
+        )
+        parent.tell(Status(status.SerializeToString(), now - moved_at, stalled))
+        told_at = now

@@ -1,0 +1,148 @@
+"""A standing site's budgets: what a job will take of them, and the receipt that guards them.
+
+A site signs what it has spent, and leaves that with the server. If it is restored from a backup,
+it is given the receipt back, and so does not spend the same again. The server can withhold a
+receipt, but cannot write one.
+"""
+
+import contextlib
+import logging
+import math
+
+import msgspec
+from msgspec import Struct
+from msgspec.structs import astuple
+
+from fedsp.client import ledger
+from fedsp.client.ledger import Ledger
+from fedsp.client.records import QUERIES_FILE, QueryBudget
+from fedsp.client.standing.settings import SiteSettings
+from fedsp.core.errors import FedspError, InputError, ProtocolError, listed
+from fedsp.job.spec import Job
+from fedsp.standing.settings import file_version
+from fedsp.storage.files import write_bytes
+from fedsp.tables.schema import Profile
+from fedsp.wire import standing_pb2 as pb
+from fedsp.wire.kit import Kit
+
+log = logging.getLogger("fedsp")
+
+RESTORED = "restored"  # in the state, until the steward has approved a private job since
+_PURPOSE = b"fedsp receipt 1\0"
+_PRIVATE_GRADIENT = 3  # queries: its point, its whitening and its factors
+# Replies with second derivatives in a usual job on tables, by whether the sites differ in slopes
+_NEWTON_STEPS = {False: 8, True: 14}
+_FEWEST_NEWTON_STEPS = 4
+
+
+def certain_queries(job: Job) -> int | None:
+    """The least that a job will take, if it runs a set number of rounds."""
+    terms = job.terms
+    rounds = job.stop.max_rounds
+    if terms.privacy is not None and terms.problem.takes_test:
+        return 1 + _PRIVATE_GRADIENT * (rounds - 1)
+    is_set = terms.privacy or (terms.method.trains and not job.stop.patience)
+    return rounds if is_set or not job.stop.tolerance else None
+
+
+def _coefficients(profile: Profile) -> int:
+    return 1 + sum(max(1, len(feature.levels) - 1) for feature in profile.features)
+
+
+def expected_queries(job: Job, profile: Profile | None) -> int | None:
+    """About what a job will take, if that can be told. Second derivatives cost one a variable."""
+    if (certain := certain_queries(job)) is not None:
+        return certain
+    if profile is None or not profile.features or not job.terms.has_curvature:
+        return None
+    has_slopes = getattr(job.terms.problem, "site_effects", "") == "partial"
+    return min(_NEWTON_STEPS[has_slopes], job.stop.max_rounds) * (1 + _coefficients(profile))
+
+
+def fewest_queries(job: Job, profile: Profile) -> int:
+    """What a job cannot do without. Only a regression needs its second derivatives."""
+    if job.terms.problem_name != "regression" or job.terms.privacy is not None:
+        return 1
+    return min(_FEWEST_NEWTON_STEPS, job.stop.max_rounds) * (1 + _coefficients(profile))
+
+
+def require_room(budget: QueryBudget, queries: int, promised: int = 0) -> None:
+    """Raise if a job that needs so many queries could not finish."""
+    if not budget.left:
+        raise FedspError(f"it has spent its rules.max_queries of {budget.most:,}")
+    if queries > 1 and queries > (left := max(0, budget.left - promised)):
+        raise FedspError(
+            f"the job needs {queries:,} queries or more, and {left:,} of its rules.max_queries are"
+            " left; ask for fewer rounds or variables, or for a larger budget"
+        )
+
+
+class _Spent(Struct, frozen=True):
+    queries: int = 0
+    epsilon: float = 0.0
+    delta: float = 0.0
+
+
+class Receipts:
+    """Writes a site's receipts, and holds it to the one that the server gives back."""
+
+    def __init__(self, kit: Kit) -> None:
+        self._kit = kit
+        self._versions: object = None
+        self._known: dict[str, _Spent] = {}
+
+    def honour(self, settings: SiteSettings, receipt: pb.Receipt) -> None:
+        """Count as spent all that the receipt does."""
+        self._versions = None
+        raised = []
+        for name, spent in self._verified(receipt).items():
+            self._known[name] = spent
+            records = settings.budgets_named(name)
+            with contextlib.suppress(InputError):  # a damaged file stops its data set anyway
+                has_more_queries = QueryBudget(1, records).raise_to(spent.queries)
+                if Ledger(records).raise_to(spent.epsilon, spent.delta) or has_more_queries:
+                    raised.append(name)
+        if raised:
+            write_bytes(settings.state / RESTORED, b"")
+            log.warning(
+                f"this site's state is older than its last receipt, so it has counted again what"
+                f" was spent on {listed(raised)} since. The next private job waits for its steward"
+            )
+
+    def news(self, settings: SiteSettings) -> pb.Receipt | None:
+        """A new receipt, if anything has been spent since the last."""
+        budgets = settings.budgets_by_name()
+        folders = [records.budgets for records in budgets.values() if records.budgets]
+        versions = {
+            f / n: file_version(f / n) for f in folders for n in (QUERIES_FILE, ledger.FILE)
+        }
+        if versions == self._versions:
+            return None
+        self._versions = versions
+        before = dict(self._known)
+        for name, records in budgets.items():
+            with contextlib.suppress(InputError):
+                now = _Spent(QueryBudget(1, records).spent, *Ledger(records).totals())
+                last = astuple(self._known.get(name, _Spent()))
+                if math.fsum(astuple(now)):
+                    self._known[name] = _Spent(*map(max, astuple(now), last))
+        if self._known == before:
+            return None
+        document = msgspec.json.encode(self._known)
+        signature = self._kit.sign(_PURPOSE + document)
+        certificate = self._kit.certificate_der
+        return pb.Receipt(document=document, signature=signature, certificate=certificate)
+
+    def _verified(self, receipt: pb.Receipt) -> dict[str, _Spent]:
+        self._known = {}
+        if not receipt.document:
+            return {}
+        message = _PURPOSE + receipt.document
+        try:
+            self._kit.verify(self._kit.name, receipt.certificate, message, receipt.signature)
+        except ProtocolError:
+            log.warning("the server gave back a receipt that this site did not sign")
+            return {}
+        except FedspError:
+            pass  # its certificate has expired since
+        return msgspec.json.decode(receipt.document, type=dict[str, _Spent])
