@@ -210,7 +210,7 @@ def idle(processes: Processes, arguments: argparse.Namespace) -> None:
 
 
 def history(processes: Processes, arguments: argparse.Namespace) -> None:
-    """Each command beside itself with a hundredth of the history. Past jobs are written directly."""
+    """Each command, beside itself with a hundredth of the history."""
     rows = []
     for count, sites in ((100_000, 2), (2_000, 500)):
         few, many = (_timed_commands(processes, n, sites) for n in (count // 100, count))

@@ -16,7 +16,8 @@ _GROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
 # Threads count as tasks, and gRPC aborts a process that cannot start its own.
 TASKS_OF_A_PARTY = 16
-TASKS_OF_A_JOB = 24
+_TASKS_ADVISED = 128  # as gRPC and BLAS start more on more cores
+TASKS_OF_A_JOB = 12
 
 
 def _read(controller: str, *names: str, key: str = "") -> int | None:
@@ -66,7 +67,7 @@ def require_tasks() -> None:
     if limit is not None and limit < TASKS_OF_A_PARTY:
         raise InputError(
             f"this container may have only {limit} tasks, and threads count as tasks; allow it at"
-            f" least {TASKS_OF_A_PARTY + 2 * TASKS_OF_A_JOB}"
+            f" least {_TASKS_ADVISED}"
         )
 
 

@@ -20,6 +20,7 @@ from fedsp.standing.nursery import Exited, Nursery, signal_group
 log = logging.getLogger("fedsp")
 
 _STOPPING_SECONDS = 5.0  # for a process to store its state
+_WATCHING_SECONDS = 2.0
 _KILLED = -9
 _nursery = Nursery()
 
@@ -111,6 +112,7 @@ class Worker:
             self._start()
             self.tell((gigabytes, plugins.in_use(), function, arguments))
             threading.Thread(target=self._read, daemon=True).start()
+            self._watch_tasks()
         except (OSError, RuntimeError) as error:
             self.kill()
             self._is_over.set()
@@ -174,6 +176,13 @@ class Worker:
             self._pipe.close()
         ending = outcome.outcome if outcome else Died(_how(code))
         self._loop.call_soon_threadsafe(self._finish, self._explained(ending, code))
+
+    def _watch_tasks(self) -> None:
+        """A process that was refused a thread may hang, and say nothing."""
+        if host.Shortages.so_far().tasks > self._shortages.tasks:
+            signal_group(self._pid, -_KILLED)
+        elif not self._is_over.is_set():
+            self._loop.call_later(_WATCHING_SECONDS, self._watch_tasks)
 
     def _hear(self, message: Any) -> None:
         self.heard(message)

@@ -56,7 +56,7 @@ def federation(stack):
 
 def with_oracle(federation, code, site="site-2", **rules):
     """`own` is the site's usual oracle, and the code defines `oracle` in its place."""
-    head = "import itertools, os, time\nfrom own_2 import game\nown, calls = game(0), itertools.count()"
+    head = "import itertools, os, time, own_2\nown, calls = own_2.game(0), itertools.count()"
     tail = "oracle.fingerprint = '1'\nmake = lambda _: oracle"
     (federation.folder / "odd.py").write_text(f"{head}\n{code}\n{tail}\n")
     federation.configure(site, {"game": {"oracle": "odd.py:make"}}, **rules)
@@ -178,14 +178,14 @@ def test_a_site_that_is_short_of_memory_or_tasks_says_so_at_once(federation, sta
     federation.prefixes["site-2"] = [*memory.prefix, *tasks.prefix]
     with_oracle(federation, "oracle = lambda z: own(z) + len(b'x' * 600_000_000)")
     federation.start().ready()
-    with pytest.raises(fedsp.FedspError, match="site-2 failed: it ran out of memory.* 400 MB"):
+    with pytest.raises(fedsp.FedspError, match=r"site-2 failed: it ran out of memory.* 400 MB"):
         federation.submit(game_job())
     assert "out of memory" in federation.steward("requests", "--all", site="site-2")[1]
     assert federation.submit(TABLE, "table").status == "converged"
     federation.stop("site-2")
     tasks.set(20)
     federation.start("site-2").ready()
-    with pytest.raises(fedsp.FedspError, match="site-2 failed: .*limit of 20 tasks"):
+    with pytest.raises(fedsp.FedspError, match=r"site-2 failed: .*limit of 20 tasks"):
         federation.submit(TABLE, "table")
     federation.stop("site-2")
     tasks.set(10)
@@ -255,7 +255,7 @@ def test_a_restored_site_gets_no_budget_back(federation):
     shutil.copytree("backup", state, symlinks=True)
     federation.start("site-1").parties["site-1"].says("older than its last receipt")
     assert "table: 20 of 1,000 queries, ε 2 of 2.5" in federation.steward("requests", "--all")[1]
-    with pytest.raises(fedsp.FedspError, match="past its rules.max_epsilon"):
+    with pytest.raises(fedsp.FedspError, match=r"past its rules.max_epsilon"):
         federation.submit(PRIVATE, "table")
     small = PRIVATE | {"privacy": {"epsilon": 0.2, "delta": 1e-6}}
     words = federation.request(job := federation.detach(small, "table"))["request"]
@@ -315,7 +315,7 @@ def test_damaged_files_stop_only_what_they_concern(federation):
     assert federation.submit(game_job()).status == "converged"
     state = federation.state("site-1")
     (state / "datasets/game/queries.json").write_text('{"format": 1, "que')
-    with pytest.raises(fedsp.FedspError, match="declined: queries.json is damaged"):
+    with pytest.raises(fedsp.FedspError, match=r"declined: queries.json is damaged"):
         federation.submit(game_job())
     assert federation.submit(TABLE, "table").status == "converged"
     (state / "requests.sqlite").unlink()

@@ -47,12 +47,11 @@ def test_jobs_within_a_study_run_unasked_until_it_is_withdrawn(federation):
     federation.steward("approve", study)
     federation.reaches(study, "approved")
     federation.crash("site-1")
-    assert federation.submit(model(), "table").status == "converged"
+    by_age = federation.submit(model(), "table")
     everything = federation.submit(model("stay ~ ."), "table")
     assert not [name for name in everything.coefficients if name.startswith(("dose", "ward"))]
     renamed = model("stay ~ sex", data={"formula": "stay ~ age", "rename": {"dose": "age"}})
-    with pytest.raises(fedsp.FedspError):  # a rename brings in no other column
-        federation.submit(renamed, "table")
+    assert federation.submit(renamed, "table").coefficients == by_age.coefficients  # not dose's
     beyond = {
         "lacks the columns dose": (model("stay ~ dose"), "ana"),
         "lacks the columns ward": (

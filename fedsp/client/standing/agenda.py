@@ -230,6 +230,7 @@ class Agenda:
             worker.kill()
         elif request.is_open and not (worker or self.is_stopping):
             self._start_if_due(request, activity)
+            request = self._requests.get(request.id) or request
         if request.state == "approved":
             is_running = request.id in self.workers
             if (is_running, activity.progress) != (request.is_running, request.progress):
@@ -352,7 +353,11 @@ class Agenda:
         is_to_run = request.state == "approved" and activity.is_running and not request.is_study
         if not (is_to_be_read or is_to_run) or len(self.workers) >= MOST_RUNNING_JOBS:
             return
-        if self.workers and not host.has_room_for_jobs(1):
+        if not host.has_room_for_jobs(1):
+            if not self.workers:  # or else it waits for one of those to end
+                activity.preview = Preview(fault=host.too_few_tasks())
+                activity.outcome = Failed.of_host(host.too_few_tasks()) if is_to_run else None
+                self._stored_news(request, activity)
             return
         if is_to_be_read:
             self._read(request, activity)

@@ -31,7 +31,7 @@ RESTORED = "restored"  # in the state, until the steward has approved a private 
 _PURPOSE = b"fedsp receipt 1\0"
 _PRIVATE_GRADIENT = 3  # queries: its point, its whitening and its factors
 # Replies with second derivatives in a usual job on tables, by whether the sites differ in slopes
-_NEWTON_STEPS = {False: 8, True: 14}
+_NEWTON_STEPS = {False: 7, True: 11}
 _FEWEST_NEWTON_STEPS = 4
 
 
