@@ -57,6 +57,12 @@ def _saddle() -> Demo:
     return "problem: auc\nsites: 4\n", _four_tables(draw)
 
 
+def _by_method(method: str) -> Demo:
+    """The saddle problem by a published method, whose progress is there to be watched."""
+    job, files = _saddle()
+    return f"{job}method: {method}\n", files
+
+
 def _hospitals() -> Demo:
     """The job and the tables of four generated hospitals.
 
@@ -147,6 +153,8 @@ def _barycenter() -> Demo:
 
 DEMOS: dict[str, Callable[[], Demo]] = {
     "saddle": _saddle,
+    "svogs": lambda: _by_method("{name: svogs, batch: 2}"),
+    "proxskip": lambda: _by_method("proxskip"),
     "hospitals": _hospitals,
     "robust-regression": _robust_regression,
     "cournot": _cournot,

@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import hmac
 import logging
+import os
 import secrets
 import socket
 import sys
@@ -128,7 +129,8 @@ def serving(routes: list[Route], port: int, folder: Path) -> Iterator[None]:
         Middleware(BaseHTTPMiddleware, dispatch=guard),
     ]
     try:
-        listener = socket.create_server(("127.0.0.1", port))
+        # A container's loopback is its own, so there Docker forwards the host's to another address.
+        listener = socket.create_server((os.environ.get("FEDSP_PAGE_HOST", "127.0.0.1"), port))
     except (OSError, OverflowError) as error:
         raise InputError(
             f"--web {port}: cannot listen there ({error}); choose another port"

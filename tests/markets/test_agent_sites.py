@@ -220,4 +220,4 @@ def test_provision_asks_for_the_extra_and_mounts_the_model():
     for problem in (job(MERIT_ORDER, 2), {"problem": {"name": "market", "price": 9}, "sites": 2}):
         code, output = command("provision", write_job(problem), *arguments)
         assert code == 0 and "EXTRAS=agents" in output
-        assert Path("kits/compose.yaml").read_text().count("oracle.py:make") == 2
+        assert Path("kits/compose.yaml").read_text().count("model.py:make") == 2

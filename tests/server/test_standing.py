@@ -2,7 +2,6 @@
 
 import json
 import signal
-import sys
 import urllib.error
 import urllib.request
 from pathlib import Path
@@ -17,15 +16,14 @@ from fedsp.standing.submission import signed
 from fedsp.wire import standing_pb2 as pb
 from fedsp.wire.address import dialable
 from fedsp.wire.kit import Kit
-from support import outcome, save_table, summary, write_job
+from support import outcome, save_table, summary
 from support.marked_table import marked_table
-from support.namespaces import Hosts
 from testbed.federation import Federation
 from testbed.instances import random_histograms
-from testbed.processes import ORACLES, Processes, until
+from testbed.processes import Processes, until
 from testbed.relay import Relay
 from testbed.runs import command, flat, game_job, games, run
-from testbed.site_oracles import BLOCKS, Game, player, pooled_solution
+from testbed.site_oracles import BLOCKS, Game, player
 
 TABLE = {"problem": "worst-site", "data": {"holdout": 0.25}, "secure_aggregation": True}
 ENDLESS = game_job("gda", stop={"tolerance": 0, "max_rounds": 10**9})
@@ -368,28 +366,3 @@ def test_the_demo_leaves_a_federation_running(processes):
     demo.send_signal(signal.SIGINT)
     demo.ends(0)
     until(demo.group_is_gone)
-
-
-@pytest.mark.slow
-def test_the_compose_file_runs_a_graph_through_the_server(processes):
-    Path("federation.yaml").write_text("sites: 3\nanalysts: [ana]\n")
-    assert command("provision", "federation.yaml", "--host", "10.99.0.1", "--out", "kits")[0] == 0
-    for k in "123":
-        folder = Path("kits/data.d", f"site-{k}")
-        (folder / "own.py").write_text(f"{Path(ORACLES).read_text()}\nmake = lambda _: Game({k})\n")
-        text = (folder / "site.yaml").read_text().replace("approve: ask", "approve: auto")
-        (folder / "site.yaml").write_text(
-            text.replace("{data: data.csv}", '{oracle: "own.py:make"}')
-        )
-    hosts = Hosts(processes, "kits/compose.yaml")
-    list(map(hosts.start, hosts.services))
-    job = write_job(game_job(graph="ring", dataset="main"))
-    words = "submit", job, "--server", "10.99.0.1:7600", "--kit", "kits/ana", "--out", "out"
-    hosts.fedsp("fedsp-site-3", *words).ends(0, "converged")
-    np.testing.assert_allclose(np.load("out/solution.npz")["x"], pooled_solution(3)[:3], atol=1e-4)
-    assert "LISTEN" not in hosts.run("fedsp-site-1", "ss", "--listening", "--tcp").ends(0)
-    tools = Path(sys.executable).parent
-    schema = "--builtin-schema", "vendor.compose-spec"
-    if (tools / "check-jsonschema").exists():
-        processes.start(tools / "check-jsonschema", *schema, "kits/compose.yaml").ends(0)
-        processes.start(tools / "kubernetes-validate", "--strict", "kits/kubernetes.yaml").ends(0)

@@ -54,7 +54,7 @@ def test_predict_replaces_only_predictions():
     assert command(*predict, "scores.csv")[0] == command(*predict, "scores.csv")[0] == 0
 
 
-@pytest.mark.parametrize("name", ["compose.yaml", "server-job.yaml", "site-2/key.pem"])
+@pytest.mark.parametrize("name", ["compose.yaml", "site-2/compose.yaml", "site-2/key.pem"])
 def test_provision_keeps_them(name):
     words = "provision", write_job(JOB), "--host", "hub.test", "--out", "out", "--data"
     Path("out", name).parent.mkdir(exist_ok=True)

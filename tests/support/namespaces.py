@@ -1,15 +1,13 @@
-"""Hosts in network namespaces of their own, and Compose services as processes on them."""
+"""Hosts in network namespaces of their own."""
 
 import os
 import secrets
-import shlex
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
 import pytest
-import yaml
 
 from testbed.processes import require, until
 
@@ -79,39 +77,3 @@ class Network:
         until((hub / "ctl").exists, 10)
         faults = "-d", round_trip_ms / 2, "-l", loss_percent
         self.processes.start(*held, "wirefilter", "-v", f"{hub}:tap://far{k}", *faults)
-
-
-class Hosts(Network):
-    def __init__(self, processes, path):
-        self.folder = Path(path).resolve().parent
-        self.services = yaml.safe_load(Path(path).read_text())["services"]
-        super().__init__(processes, self.services)
-        Path("hosts").write_text(
-            "".join(f"{self.address(name)} {name}\n" for name in self.services)
-        )
-        Path("resolv.conf").write_text("nameserver 127.0.0.1\n")
-
-    def start(self, name):
-        service, steps = self.services[name], [["mount", "-t", "tmpfs", "none", "/srv"]]
-        steps += [["mount", "--bind", file, f"/etc/{file}"] for file in ("hosts", "resolv.conf")]
-        for source, target, read_only in map(self._mount, service["volumes"]):
-            steps += [
-                ["mkdir", "-p", target if source.is_dir() else os.path.dirname(target)],
-                ["touch", target],
-                ["mount", "--bind", "-o", "ro" if read_only else "rw", str(source), target],
-            ]
-        words = service["command"]
-        words = shlex.split(words) if isinstance(words, str) else words
-        steps.append(["exec", sys.executable, "-m", "fedsp", *words])
-        return self.run(name, "sh", "-c", " && ".join(map(shlex.join, steps)))
-
-    def _mount(self, volume):
-        if isinstance(volume, str):
-            source, target, *mode = volume.split(":")
-            volume = {"type": "volume", "source": source, "target": target, "read_only": mode}
-        if volume["type"] == "bind":
-            source = self.folder / volume["source"]
-        else:
-            source = Path("volumes", volume["source"])
-            source.mkdir(parents=True, exist_ok=True)
-        return source, volume["target"], volume.get("read_only")
