@@ -16,6 +16,7 @@ nav:
       - guides/regression.md
       - guides/data.md
       - guides/federation.md
+      - guides/keeping.md
       - guides/hosts.md
       - guides/deploying.md
       - guides/privacy.md

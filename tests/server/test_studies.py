@@ -44,8 +44,9 @@ def test_jobs_within_a_study_run_unasked_until_it_is_withdrawn(federation):
     words = federation.request(study)["request"]
     assert words["Why"] == STUDY["purpose"] and "stay, age, sex" in words["Columns"]
     assert federation.info(study)["status"] == "waiting"
+    early = federation.request(federation.detach(model(), "table"))["id"]
     federation.steward("approve", study)
-    federation.reaches(study, "approved")
+    federation.reaches(study, "approved"), federation.reaches(early, "converged")
     federation.crash("site-1")
     by_age = federation.submit(model(), "table")
     everything = federation.submit(model("stay ~ ."), "table")

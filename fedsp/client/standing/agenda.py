@@ -14,6 +14,8 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from fedsp.client.policy import Approval
 from fedsp.client.standing.budgets import RESTORED, expected_queries
 from fedsp.client.standing.requests import BY_RULES, OPEN, Request, Requests
@@ -221,6 +223,12 @@ class Agenda:
     def _advance(self, request: Request) -> None:
         activity = self._activities[request.id]
         request = self._stored_news(request, activity)
+        if (
+            request.state == "asked"
+            and "Study" in request.words
+            and "Restored" not in request.words
+        ):
+            request = self._within_later_study(request)
         if (change := self._change_due(request)) is not None:
             request = self._requests.move(request.id, [request.state], *change)
             if request.id in self.workers:
@@ -239,6 +247,17 @@ class Agenda:
         self._tell(request)
         if not (request.is_open or worker):
             del self._activities[request.id]
+
+    def _within_later_study(self, request: Request) -> Request:
+        """A job may come before its study has been approved."""
+        with self._requests.transaction(), contextlib.suppress(InputError):
+            job = self._requests.document(request.id).loaded()
+            request = self._requests.get(request.id) or request
+            if request.state == "asked" and (study_id := self._requests.covering(request, job)[0]):
+                request = replace(request, study_id=study_id, shown=None)
+                request.become("approved", f"within the study {job.study}")
+                self._requests.save(request)
+        return request
 
     def _change_due(self, request: Request) -> tuple[str, str] | None:
         """The state and the reason that time, the rules or its study now call for."""
