@@ -8,7 +8,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from fedsp.cli import STOPPED
 from fedsp.core.errors import Stopped, printable, quoted
@@ -78,7 +78,9 @@ def announce(result: Result, out: Path | None, arguments: argparse.Namespace) ->
         if result.positive_class is not None:
             print(f"  its scores are for the class {quoted(result.positive_class)}")
         sizes = [array.size for array in result.solution.values()]
-        if len(sizes) == sum(sizes) <= 12:
+        if result.cohort and "rows" in result.solution:
+            _print_columns(result.cohort)
+        elif len(sizes) == sum(sizes) <= 12:
             for name, array in result.solution.items():
                 print(f"  {name} = {array.item() + 0.0:.6g}")
         for name, price in list((result.prices or {}).items())[:12]:
@@ -102,6 +104,14 @@ def announce(result: Result, out: Path | None, arguments: argparse.Namespace) ->
             if (out / "sites").is_dir():
                 print(f"each site's own are in {out / 'sites'}")
     return 0 if getattr(arguments, "supervised", False) else EXIT_CODES[result.status]
+
+
+def _print_columns(cohort: dict[str, Any]) -> None:
+    """What `describe` has found, a line for each column."""
+    from fedsp.linear.describe.findings import column_lines
+
+    for line in column_lines(cohort):
+        print(f"  {printable(line)}")
 
 
 @contextlib.contextmanager

@@ -7,6 +7,7 @@ from fedsp.auto.graph import GraphAuto, LocalAuto
 from fedsp.auto.search import Auto
 from fedsp.core.errors import listed, quoted, suggestion
 from fedsp.core.method import SHAPES, JobTraits, Method, Shape
+from fedsp.linear.describe.problem import Describe, NoRounds
 from fedsp.linear.regression.newton import LikelihoodNewton
 from fedsp.linear.regression.problem import Regression
 from fedsp.linear.robust import AUC, RobustLeastSquares, RobustRegression
@@ -85,6 +86,7 @@ SPECIALISTS = [
     Specialist("training on minibatches", "data", {"auto": Training}),
     Specialist("`auto` on modules", "data", {"auto": MinMaxAuto}),
     Specialist("regression", "data", {"auto": LikelihoodNewton}),
+    Specialist("describe", "data", {"auto": NoRounds}),
     Specialist("`privacy`", "data", {"auto": PrivateFit}),
     Specialist("a problem with local blocks", "graph", {"auto": LocalAuto}),
     Specialist("an allocation", "data", {"auto": AllocationAuto, "admm": ADMM}),
@@ -123,6 +125,7 @@ def choose(job: JobTraits) -> type[Method[Any]]:
 
 PROBLEMS: dict[str, type[Problem]] = {
     "regression": Regression,
+    "describe": Describe,
     "robust-regression": RobustRegression,
     "robust-least-squares": RobustLeastSquares,
     "worst-site": WorstSite,

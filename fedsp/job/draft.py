@@ -38,6 +38,10 @@ EXAMPLES = {
   # loss: logistic        # or squared, softmax, poisson or cox; by default it suits the target
   site_effects: partial   # to predict; for estimates with intervals, intercepts or none
 """,
+    "describe": """\
+  # by: arm               # a column by which to split the table
+  # columns: [age, sex]   # by default all
+""",
     "worst-site": """\
   loss: logistic          # or squared, or softmax
   fairness: 1             # 1 serves the worst site best; 0 is the ordinary pooled fit

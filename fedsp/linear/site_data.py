@@ -22,7 +22,7 @@ from fedsp.linear.small_cells.screening import Screening
 from fedsp.linear.small_cells.site import Screen, SiteRows
 from fedsp.problems.base import Extras, Place, SiteData, Source, digest, mean_of_terms, too_few_rows
 from fedsp.tables.declared import Oddities, read_declared
-from fedsp.tables.doubts import Doubt, stop_for
+from fedsp.tables.doubts import Doubt, Note, stop_for
 from fedsp.tables.encode import group_places, summary
 from fedsp.tables.names import Lookup, name_key
 from fedsp.tables.options import Reading
@@ -101,7 +101,7 @@ class TableData(SiteData[P]):
         whole = self.read(source)
         self.fitted, self.held_out = self._split(whole, source.test)
         self._doubted = [whole, self.held_out] if source.test and self.held_out else [whole]
-        self._notes = list(notes_about(self.inputs_of(whole)))
+        self._notes = self.notes(whole)
         self.warnings += [note.told(whole.path) for note in self._notes]
         self._checksums = () if self.options.columns else row_checksums(whole)
         self.has_own_result = self.held_out is not None
@@ -114,7 +114,7 @@ class TableData(SiteData[P]):
         if not self.options.columns:
             profile = replace(
                 self.table_profile(table),
-                compared=tuple(column.name for column in self._compared()),
+                compared=tuple(column.name for column in self.compared()),
                 confirmed=self.options.confirm,
                 notes=tuple(note.packed() for note in self._notes),
                 unused_recodes=table.unused_recodes,
@@ -130,6 +130,10 @@ class TableData(SiteData[P]):
     def inputs_of(self, table: Table) -> Table:
         """The same rows, with the file's own columns in place of a formula's."""
         return table
+
+    def notes(self, table: Table) -> list[Note]:
+        """What the analyst is told of the table."""
+        return list(notes_about(self.inputs_of(table)))
 
     def table_profile(self, table: Table) -> Profile:
         kind = self.problem.family.target
@@ -235,7 +239,8 @@ class TableData(SiteData[P]):
             return super().summarise(schema, groups)
         return summary(self.fitted, schema)
 
-    def _compared(self) -> list[Column]:
+    def compared(self) -> list[Column]:
+        """The columns that it compares with the other sites'."""
         table = self.inputs_of(self.fitted)
         return [] if table.sparse is not None else [*table.columns, table.target]
 
@@ -248,7 +253,7 @@ class TableData(SiteData[P]):
     def _scales(self, names: tuple[str, ...]) -> list[Scale]:
         """A confirmed column is neither doubted nor held against other sites."""
         if names not in self._known_scales:
-            columns = self._compared()
+            columns = self.compared()
             lookup = Lookup([column.name for column in columns])
             places = [None if self.options.is_confirmed(n) else lookup.get(n) for n in names]
             scales = [Scale() if k is None else self.scale(columns[k]) for k in places]

@@ -121,6 +121,7 @@ def agree_on_tables(
     options: DataOptions,
     many: bool = False,
     group: str | None = None,
+    allows_empty: bool = False,
 ) -> Schema:
     """Columns come in the first site's order, and categories in sorted order.
 
@@ -137,6 +138,9 @@ def agree_on_tables(
     merging = merging_for(profiles, options, warnings)
     rows = sum(profile.rows for profile in profiles.values())
     features = agreed_features(profiles, merging, faults)
+    for empty in (f.name for f in features if not (f.numeric or f.levels or allows_empty)):
+        fault = f"column {quoted(empty)} is empty at every site"
+        faults.append(InputError(f"{fault}; list it in data.drop"))
     with faults.noted():
         labels = _agreed_classes(profiles, merging) if many else _agreed_labels(profiles, merging)
     with faults.noted():
@@ -290,8 +294,6 @@ def _merged(by_site: Mapping[str, Feature], merging: Merging, rows: int) -> Feat
             f"{column} holds text at {text} but numbers at {numeric};"
             " make them alike with data.recode, or list it in data.drop"
         )
-    if not numeric and not text:
-        raise InputError(f"{column} is empty at every site; list it in data.drop")
     held = {site: feature.levels for site, feature in by_site.items()}
     levels = merging.levels(held, name)
     if len(levels) > limits.CATEGORIES:
@@ -300,7 +302,7 @@ def _merged(by_site: Mapping[str, Feature], merging: Merging, rows: int) -> Feat
     if len(levels) > max(FEW_CATEGORIES, NEARLY_ALL * rows):
         fault = f"has more than {FEW_CATEGORIES} different values across the sites"
         raise InputError(f"text {column} {fault}, nearly one for each row; list it in data.drop")
-    return Feature(name=name, levels=levels, numeric=not levels)
+    return Feature(name=name, levels=levels, numeric=bool(numeric))
 
 
 def _agreed_classes(profiles: Mapping[str, Profile], merging: Merging) -> tuple[str, ...]:

@@ -67,6 +67,7 @@ DOUBTS = {
 # What the analyst is told of a site's table, while the job goes on
 NOTES = {
     "empty": "is empty, so all of it is filled in",
+    "undescribed": "holds identifiers, names or dates, so it is not described",
     "merged": (
         "has categories of too few rows there, which count as (other) or as its commonest;"
         " with masks over three sites or more, only their totals would matter"
@@ -113,6 +114,11 @@ class Note(NamedTuple):
     def told(self, where: str) -> str:
         return f"{where}: {_subject(self.column)}{NOTES[self.kind]}"
 
+    @classmethod
+    def unpacked(cls, text: str) -> "Note":
+        kind, _, column = text.partition(" ")
+        return cls(kind, column)
+
     def packed(self) -> str:
         return f"{self.kind} {self.column}"
 
@@ -127,12 +133,11 @@ def told_notes(by_site: Mapping[str, Iterable[str]]) -> Iterator[str]:
     """Each packed note once, with the sites that have it."""
     noting: dict[str, list[str]] = {}
     for site, notes in by_site.items():
-        for note in notes:
-            noting.setdefault(note, []).append(site)
-    for note, sites in noting.items():
-        kind, _, column = note.partition(" ")
-        if kind in NOTES:
-            yield Note(kind, column).told(listed(sites))
+        for packed in notes:
+            noting.setdefault(packed, []).append(site)
+    for packed, sites in noting.items():
+        if (note := Note.unpacked(packed)).kind in NOTES:
+            yield note.told(listed(sites))
 
 
 def _subject(column: str) -> str:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
+from fedsp.core import limits
 from fedsp.core.errors import InputError, quoted
 from fedsp.core.vectors import Matrix, Vector
 from fedsp.tables import numbers
@@ -19,6 +20,7 @@ from fedsp.tables.formula import (
     SPLINES,
     Formula,
     Node,
+    Term,
     label,
     labels,
     parse_condition,
@@ -163,6 +165,16 @@ EVENT_WORDS = dict.fromkeys(
 EVENT_WORDS |= dict.fromkeys(("0", "no", "n", "false", "f", "alive", "living", "censored"), 0.0)
 
 
+class TooWideError(InputError):
+    """A regression has more coefficients than its limit."""
+
+    def __init__(self, *_: object) -> None:  # pickling passes the message
+        super().__init__(
+            f"the model has more than {limits.REGRESSION_COEFFICIENTS:,} coefficients, the limit"
+            " for regression; take fewer columns or products, or use worst-site with fairness: 0"
+        )
+
+
 class Analysis(NamedTuple):
     """The job's formula, filter and event, parsed."""
 
@@ -189,10 +201,17 @@ class Analysis(NamedTuple):
                 raise ValueError(f"data.{key} {error}") from None
         return cls(*found)  # type: ignore[arg-type]
 
+    def terms(self, others: Sequence[str]) -> list[Term]:
+        """The model's terms, once the columns that a dot stands for are known."""
+        try:
+            return self.formula.expanded(others)
+        except ValueError:  # all else was found when it was parsed
+            raise TooWideError from None
+
     def variables(self, columns: Sequence[str]) -> list[Node]:
         """The variables of the model, each once. `columns` are what a dot may stand for."""
         spent = set(map(Lookup(columns).get, inputs([self.formula.response, self.event])))
-        terms = self.formula.expanded([name for k, name in enumerate(columns) if k not in spent])
+        terms = self.terms([name for k, name in enumerate(columns) if k not in spent])
         return list({exact_key(label(v)): v for term in terms for v in term}.values())
 
     def plain_columns(self, features: Sequence[Feature]) -> list[str]:
@@ -236,9 +255,7 @@ def open_inputs(source: str | Frame, options: DataOptions) -> tuple[Table, list[
     ):
         sheet.find(inputs(nodes), f"data.{key}")
     dropped = sheet.find(options.drop, "data.drop", False)
-    for name in options.drop:
-        if not sheet.find([name], "data.drop", False):
-            sheet.lacks(name, "data.drop", options.drop)
+    sheet.note_absent(options.drop, "data.drop")
     kept = [k for k, name in enumerate(sheet.names) if name and k not in dropped]
     last = [k for k in kept if k not in sheet.find(inputs([event]), "")][-1:] or [0]
     given = inputs([formula.response]) or [options.target or sheet.names[last[0]]]

@@ -25,6 +25,7 @@ log = logging.getLogger("fedsp")
 
 _RECALCULATE = "is a formula with no stored value; open the workbook in a spreadsheet and save it"
 _MISSPELT = 0.8  # difflib's ratio
+_MOST_ABSENT = 50  # of a key's columns that are looked at one by one
 LISTS_CODES = (
     "looks like a list of several codes, not a number with a decimal comma; give each code a"
     " column, or list the column in data.categorical or data.drop"
@@ -80,18 +81,26 @@ class Sheet:
         self._scales = {
             k: by for name, by in options.scale.items() for k in self._find_renamed(name)
         }
-        for name in options.scale:
-            if not self._find_renamed(name):
-                self.lacks(name, "data.scale", options.scale)
+        self.note_absent(
+            [n for n in options.scale if not self._find_renamed(n)], "data.scale", options.scale
+        )
 
-    def lacks(self, name: str, key: str, given: Iterable[str]) -> None:
-        """A key names a column that this file has not. That may be another site's, or a slip."""
-        taken = self.find(given, "", required=False)
+    def note_absent(self, names: Iterable[str], key: str, given: Iterable[str] = ()) -> None:
+        """Note the columns that a key names and this file has not.
+
+        Each may be another site's, or a slip. `given` are the key's other names.
+        """
+        places = self._places(names)
+        absent = [name for name, place in places.items() if place is None]
+        taken = {*places.values(), *self._places(given).values()}
         others = {name_key(own): own for k, own in enumerate(self.names) if k not in taken}
-        if close := difflib.get_close_matches(name_key(name), others, 1, _MISSPELT):
-            self.doubts.append(Doubt("misspelt", others[close[0]], f"{key} has {quoted(name)}"))
-        else:
-            log.warning(f"{self.path}: has no column {quoted(name)} for {key}")
+        for name in absent[:_MOST_ABSENT]:
+            if close := difflib.get_close_matches(name_key(name), others, 1, _MISSPELT):
+                self.doubts.append(Doubt("misspelt", others[close[0]], f"{key} has {quoted(name)}"))
+            else:
+                log.warning(f"{self.path}: has no column {quoted(name)} for {key}")
+        if more := len(absent[_MOST_ABSENT:]):
+            log.warning(f"{self.path}: lacks {more:,} more of the columns in {key}")
 
     @property
     def hidden_rows(self) -> int:
@@ -167,17 +176,28 @@ class Sheet:
         self.names = names
         self.named = self.named or len(names) == len(renamed) >= by_number
 
+    def _places(self, wanted: Iterable[str]) -> dict[str, int | None]:
+        by_key: dict[str, list[int]] = {}
+        for k, name in enumerate(self.names):
+            by_key.setdefault(name_key(name), []).append(k)
+
+        def place(name: str) -> int | None:
+            if alike := by_key.get(name_key(name)):
+                exact = position_of(name, self.names) if alike[1:] else None
+                return alike[0] if exact is None else exact
+            is_number = name.isdecimal() and len(name) < 10
+            return int(name) - 1 if is_number and 1 <= int(name) <= len(self.names) else None
+
+        return {name: place(name) for name in dict.fromkeys(wanted)}
+
     def find(self, wanted: Iterable[str], key: str, required: bool = True) -> list[int]:
         """The positions of columns given by name, or by number from 1."""
-        keys = [name_key(name) for name in self.names]
+        wanted = list(wanted)
+        places = self._places(wanted)
         found = []
         for name in wanted:
-            if name_key(name) in keys:
-                is_ambiguous = keys.count(name_key(name)) > 1
-                exact = position_of(name, self.names) if is_ambiguous else None
-                found.append(keys.index(name_key(name)) if exact is None else exact)
-            elif name.isdecimal() and 1 <= int(name) <= len(keys):
-                found.append(int(name) - 1)
+            if (place := places[name]) is not None:
+                found.append(place)
             elif required:
                 names = list(filter(None, self.names))
                 hint = (

@@ -370,7 +370,7 @@ def table_in(sheet: Sheet, two_classes: bool = False, group: str | None = None) 
 
 def _required(sheet: Sheet, names: list[str], key: str) -> list[int]:
     found = []
-    for name in names:
+    for name in dict.fromkeys(names):
         with sheet.faults.noted():
             found += sheet.find([name], key)
     return found
@@ -382,7 +382,7 @@ def _verbatim_columns(sheet: Sheet) -> list[int]:
     The server must know them too, and it knows a column with a header only by its name.
     """
     found = _required(sheet, list(sheet.options.verbatim), "data.verbatim")
-    for k in found:
+    for k in dict.fromkeys(found):
         if not sheet.options.is_verbatim(sheet.names[k]):
             sheet.faults.append(InputError(f"data.verbatim: give column {k + 1} by its name"))
     return found
@@ -392,9 +392,7 @@ def _kept_columns(sheet: Sheet) -> list[int]:
     path = sheet.path
     drop = sheet.options.drop
     dropped = set(sheet.find(drop, "data.drop", required=False)) | sheet.barred
-    for name in drop:  # a column that only some sites have is what `drop` is for
-        if not sheet.find([name], "data.drop", required=False):
-            sheet.lacks(name, "data.drop", drop)
+    sheet.note_absent(drop, "data.drop")  # a column that only some sites have is what it is for
     if 0 not in dropped and _is_row_index(sheet):
         log.warning(f"{path}: left out column 1, which has no name and only numbers the rows")
         dropped.add(0)

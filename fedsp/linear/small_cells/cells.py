@@ -208,6 +208,8 @@ def _all_sides(table: Table, screening: Screening, first: int = 0) -> dict[int, 
     values = {k: column.values for k, column in enumerate(columns) if k >= first}
     if table.negatives:
         values[screening.target] = is_negative(table.target, table.negatives).astype(float)
+    if not table.target.name:  # a description hides what rests on rare numbers, and keeps the rows
+        values |= {k: np.full(table.count, np.nan) for k in values if not columns[k].levels}
     return {k: _sides(values[k], len(screening.columns[k].levels)) for k in values}
 
 

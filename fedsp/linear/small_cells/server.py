@@ -91,12 +91,13 @@ def _first_screening(
     else:
         features, outcome_and_group = _named_columns(problem, options, with_rows, warnings)
     target = len(features)
+    outcomes = (target, target - 1) if options.event else (target,)
     widest = max(profile.shape[0] for profile in with_rows.values()) if first.sparse else -1
     screening = Screening(
         min_rows=least,
         columns=(*features, *outcome_and_group),
         target=target,
-        outcomes=(target, target - 1) if options.event else (target,),
+        outcomes=outcomes if outcome_and_group[0].name else (),  # a description has no target
         crossed=problem.crossed_columns(features, options),
         marks=tuple(dict.fromkeys(mark for p in profiles.values() for mark in p.marks)),
         indices=widest + 1,
@@ -182,7 +183,7 @@ def _require_enough(screening: Screening, parts: FormulaParts, counts: Counts) -
     for k, cells in enumerate(screening.column_cells()):
         column = screening.columns[k]
         found = counts["cells"][cells]
-        if k == screening.target:
+        if k in screening.outcomes[:1]:
             # Among numbers, a code that no row differs from is the only one.
             if np.count_nonzero(found) < 2 if column.levels else not found[:-1].all():
                 raise _scarce(column.name, least)

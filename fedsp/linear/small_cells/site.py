@@ -173,6 +173,7 @@ class Screen:
     ) -> None:
         self._least = guard.min_rows
         self._is_alone = guard.min_rows > 1 and not guard.is_pooled
+        self._is_declared = bool(options.columns)
         self._has_words = rows.has_classes and not options.negatives and not options.columns
         self._fitted = self._prepared(rows.fitted, rows.fitted)
         self._held_out = self._prepared(rows.held_out, rows.fitted)
@@ -203,7 +204,7 @@ class Screen:
         """The site's profile, with only the words of enough rows."""
         table = self._fitted
         told = replace(self._with_rules(profile), marks=tuple(self._marks))
-        if not profile.target:  # declared columns send no words
+        if self._is_declared:  # declared columns send no words
             return told
         features = tuple(
             replace(feature, levels=self._named(column)) if column.levels else feature
@@ -240,7 +241,7 @@ class Screen:
         """
         done = tuple(note.packed() for note in screened.notes)
         told = replace(self._with_rules(profile), held_back=done)
-        if not profile.target:
+        if self._is_declared:
             return told
         words = [screening.held_words(k) for k in range(len(screening.columns))]
         features = tuple(
