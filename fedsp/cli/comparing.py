@@ -7,8 +7,8 @@ from typing import Any
 from fedsp.cli.running import default_out, watching
 from fedsp.core.errors import InputError, quoted, suggestion
 from fedsp.core.settings import parse_yaml
+from fedsp.sweep.cluster import dask_executor
 from fedsp.sweep.findings import verdicts
-from fedsp.sweep.runner import dask_executor
 from fedsp.sweep.sweep import Sweep
 from fedsp.sweep.trial import TimeModel, best_groups, text_table
 

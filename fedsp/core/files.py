@@ -11,7 +11,7 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import IO
 
 from fedsp.core import limits
@@ -21,6 +21,10 @@ from fedsp.core.errors import InputError, quoted
 
 
 _JUDGED_AFTER = 1 << 30
+_BLANKS = b" \t\r\n,;|"
+_SUSPECT_RATIO = 50  # real tables seldom pack so well, and so are not searched for blanks
+_MOST_BLANK_LINES = 1 << 21  # a spreadsheet may save all its million rows
+_MOST_BLANK_BYTES = 256 << 20
 
 
 def read_bytes(path: str, limit: int = limits.UNPACKED_BYTES) -> bytes:
@@ -29,7 +33,7 @@ def read_bytes(path: str, limit: int = limits.UNPACKED_BYTES) -> bytes:
         with open(path, "rb") as file:
             if os.fstat(file.fileno()).st_size > limit:
                 raise _too_large(path, limit)
-            raw = _bounded(file, path, limit)
+            raw = _bounded(_pieces(file), path, limit)
     except FileNotFoundError:
         raise InputError(f"{path}: no such file; check the path") from None
     except OSError as error:
@@ -39,7 +43,8 @@ def read_bytes(path: str, limit: int = limits.UNPACKED_BYTES) -> bytes:
         packed = _unpacker(raw, stream, path, limit)
         if packed is None:
             return raw
-        return _bounded(packed, path, limit, lambda: stream.tell() / len(raw))
+        pieces = _unless_blank(_pieces(packed), path, len(raw))
+        return _bounded(pieces, path, limit, lambda: stream.tell() / len(raw))
     except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as e:
         raise InputError(f"{path}: the archive is damaged ({e}); copy it again") from None
 
@@ -76,8 +81,27 @@ def _unpacker(
     return None
 
 
+def _pieces(stream: IO[bytes] | io.BufferedIOBase) -> Iterator[bytes]:
+    while piece := stream.read(1 << 22):
+        yield piece
+
+
+def _unless_blank(pieces: Iterable[bytes], path: str, packed_size: int) -> Iterator[bytes]:
+    """An archive's pieces. It raises once they have proved to be mostly blank lines."""
+    size = blank_lines = blank_bytes = 0
+    for piece in pieces:
+        size += len(piece)
+        if size > _SUSPECT_RATIO * packed_size:
+            content = len(piece.translate(None, _BLANKS))
+            blank_lines += max(0, max(piece.count(b"\n"), piece.count(b"\r")) - content)
+            blank_bytes += len(piece) if 1000 * content < len(piece) else 0
+        if blank_lines > _MOST_BLANK_LINES or blank_bytes > _MOST_BLANK_BYTES:
+            raise InputError(f"{path}: unpacks to millions of blank lines or cells; remove them")
+        yield piece
+
+
 def _bounded(
-    stream: IO[bytes] | io.BufferedIOBase,
+    stream: Iterable[bytes],
     path: str,
     limit: int,
     share_read: Callable[[], float] = lambda: 1.0,
@@ -85,7 +109,7 @@ def _bounded(
     """An archive does not state its size, so that is judged from its first gigabyte."""
     pieces = []
     size = 0
-    while piece := stream.read(1 << 22):
+    for piece in stream:
         pieces.append(piece)
         size += len(piece)
         if size > limit:

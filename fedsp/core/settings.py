@@ -22,6 +22,7 @@ T = TypeVar("T")
 _TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _NUMBER = re.compile(r"[-+]?((\d[\d_]*\.?\d*|\.\d+)([eE][-+]?\d+)?|\.?inf)", re.ASCII | re.I)
 _MOST_NODES = 1_000_000
+_MOST_REPEATED = 4_000_000  # characters, by aliases
 _LONG_TEXT = (
     100_000  # characters; past that, the compiled parser's speed outweighs its terser errors
 )
@@ -52,10 +53,18 @@ def parse_yaml(text: str, path: str, lines: bool = True) -> Setting:
         raise InputError(f"{path}: has more than {_MOST_NODES:,} values, which is the limit")
     budget = iter(range(_MOST_NODES))
 
+    characters_left = len(text) + _MOST_REPEATED
+
     def walk(node: yaml.Node) -> Setting:
+        nonlocal characters_left
         here = where(node.start_mark)
         if next(budget, None) is None:
             raise InputError(f"{path}: expands to more than {_MOST_NODES:,} values")
+        keys = [key for key, _ in node.value] if isinstance(node, yaml.MappingNode) else [node]
+        characters_left -= sum(len(key.value) for key in keys if isinstance(key, yaml.ScalarNode))
+        if characters_left < 0:
+            fault = f"its aliases repeat more than {_MOST_REPEATED:,} characters"
+            raise InputError(f"{path}: {fault}, which is the limit")
         if isinstance(node, yaml.SequenceNode):
             return Setting([walk(item) for item in node.value], here)
         if isinstance(node, yaml.ScalarNode):

@@ -58,6 +58,9 @@ class Tabular(Problem, frozen=True):
         schema = declared_schema(options, self.grouped_by, self.family.target, rows)
         return replace(schema, held_out=sum(profile.held_out for profile in profiles.values()))
 
+    def require_narrow(self, profile: Profile, options: DataOptions) -> None:
+        """Raise if one site's table alone makes the model too wide."""
+
     def crossed_columns(
         self, features: Sequence[Feature], options: DataOptions
     ) -> tuple[tuple[int, ...], ...]:

@@ -11,7 +11,7 @@ from fedsp.core import limits
 from fedsp.core.errors import InputError, quoted, suggestion
 from fedsp.core.vectors import Matrix
 from fedsp.tables.formula import label, labels, term_key
-from fedsp.tables.model_frame import Analysis
+from fedsp.tables.model_frame import Analysis, TooWideError
 from fedsp.tables.names import Lookup, name_key, positions_among
 from fedsp.tables.schema import Feature
 
@@ -55,10 +55,9 @@ def model_columns(
             raise InputError(f"the sites have no column {quoted(name)} for the model")
         return features[k], starts[k]
 
-    formula = analysis.formula
     chosen = _chosen(references or {}, features)
     event = known(label(analysis.event))[1] if analysis.event else None
-    terms = [term for term in formula.expanded(analysis.plain_columns(features)) if term]
+    terms = [term for term in analysis.terms(analysis.plain_columns(features)) if term]
     present = set(map(term_key, terms)) | ({term_key(())} if has_baseline else set())
     products = list[Product]()
     offsets = list[int]()
@@ -99,11 +98,8 @@ def model_columns(
 
 
 def require_width(coefficients: int) -> None:
-    if coefficients > (most := limits.REGRESSION_COEFFICIENTS):
-        raise InputError(
-            f"the model has more than {most:,} coefficients, the limit for regression; take fewer"
-            " columns or products, or use worst-site with fairness: 0"
-        )
+    if coefficients > limits.REGRESSION_COEFFICIENTS:
+        raise TooWideError
 
 
 def _chosen(references: Mapping[str, str], features: Sequence[Feature]) -> dict[str, int]:

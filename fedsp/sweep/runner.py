@@ -6,19 +6,20 @@ import json
 import logging
 import pickle
 import sys
-from collections.abc import Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, as_completed
+from collections.abc import Sequence
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
-from fedsp.core.errors import FedspError, InputError
+from fedsp.core.errors import FedspError, InputError, printable
 from fedsp.job.plugins import is_plugin
 from fedsp.job.spec import text_digest
 from fedsp.launch.runs import Watch
 from fedsp.report.outputs import run_files
 from fedsp.storage.files import move_aside, write_bytes
+from fedsp.sweep.cluster import DaskExecutor, is_breakdown
 from fedsp.sweep.inputs import Inputs
 from fedsp.sweep.trial import Row, Trial, in_words, run_trial
 from fedsp.version import __version__
@@ -26,6 +27,7 @@ from fedsp.version import __version__
 log = logging.getLogger("fedsp")
 
 FORMAT = 1
+_WATCH_SECONDS = 2.0  # between looks at a cluster that has sent no row
 _KEY_FILE = "trial"  # in a run's own folder: the key of the trial that began it
 
 
@@ -72,14 +74,26 @@ class Runner:
             return
         if isinstance(self._executor, ProcessPoolExecutor):
             _require_picklable(self.inputs)
-        futures = {self._executor.submit(run_trial, self.inputs, t): k for k, t in due.items()}
+        pending: dict[Future[Row], int] = {}
         try:
-            for future in as_completed(futures):
-                yield futures[future], future.result()
-        except BrokenExecutor as error:
-            raise FedspError(f"a worker died ({error}); run it again to resume") from error
+            for k, trial in due.items():
+                pending[self._executor.submit(run_trial, self.inputs, trial)] = k
+            while pending:
+                done, _ = wait(pending, _WATCH_SECONDS, FIRST_COMPLETED)
+                # Rows come before failures, so that all of them are stored.
+                for future in sorted(done, key=lambda f: f.cancelled() or bool(f.exception())):
+                    yield pending.pop(future), future.result()
+                if not done and isinstance(self._executor, DaskExecutor):
+                    self._executor.require_workers()
+        except Exception as error:
+            if not is_breakdown(error):
+                raise
+            cause = printable(str(error), 200) or type(error).__name__
+            raise FedspError(
+                f"a worker died, or its scheduler ({cause}); run it again to resume"
+            ) from error
         finally:
-            for future in futures:
+            for future in pending:
                 future.cancel()
 
     def _key(self, trial: Trial) -> str:
@@ -107,24 +121,6 @@ class Runner:
             (self._out / "rows").mkdir(exist_ok=True)
             text = json.dumps({"format": FORMAT, "row": row})
             write_bytes(self._out / "rows" / f"{key}.json", text.encode())
-
-
-@contextlib.contextmanager
-def dask_executor(address: str, seconds: float = 30.0) -> Iterator[Executor]:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError("--dask needs Dask; install it with `pip install 'fedsp[dask]'`") from None
-    try:
-        client = Client(address, timeout=seconds, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"--dask {address}: no scheduler answers there ({error})") from None
-    with client:
-        try:
-            client.wait_for_workers(1, timeout=seconds)
-        except TimeoutError:
-            raise FedspError(f"--dask {address}: no worker has joined; start one") from None
-        yield client.get_executor(pure=False)
 
 
 def _outcome(row: Row) -> str:

@@ -214,6 +214,7 @@ SPLINES = ("rcs", "bs")
 _WRAPPERS = ("I", "C", "offset", *SPLINES)
 _OPERATORS = ("sum", "without", ":", "cross")
 _OTHERS = Node(".")
+_MOST_REPEATS = 4  # of a term among the products of two sums; `. * .` makes each twice
 
 Term = tuple[Node, ...]  # a product of variables; the intercept has none
 
@@ -302,9 +303,10 @@ def _expand(
         terms = list(_expand(node.parts[0], others, {}).values())
         for part in node.parts[1:]:
             more = list(_expand(part, others, {}).values())
-            _require_few(len(terms) * len(more))
+            _require_few(len(terms) * len(more) // _MOST_REPEATS)
             if (
-                len(terms) == len(more) == 1
+                _OTHERS not in node.walk()
+                and len(terms) == len(more) == 1
                 and terms[0]
                 and term_key(terms[0]) == term_key(more[0])
             ):
@@ -313,7 +315,10 @@ def _expand(
                     f"crosses {name} with itself; for its square, write I({name} ** 2)"
                 )
             products = [_product(a, b) for a in terms for b in more]
-            terms = products if node.kind == ":" else [*terms, *more, *products]
+            distinct: dict[frozenset[str], Term] = {}
+            for term in products if node.kind == ":" else [*terms, *more, *products]:
+                distinct.setdefault(term_key(term), term)
+            terms = list(distinct.values())
     elif node == _OTHERS:
         terms = [(Node("name", value=name),) for name in others]
     else:

@@ -1,5 +1,6 @@
 """Tables whose columns have types: DataFrames, and Parquet, SPSS and Stata files."""
 
+import codecs
 import io
 import os
 import re
@@ -202,7 +203,8 @@ def labelled_grid(raw: bytes, path: str, options: DataOptions) -> Grid:
     read: Any = pyreadstat.read_sav if kind == "SPSS" else pyreadstat.read_dta
     try:
         with warnings.catch_warnings(action="ignore"):
-            columns, about = read(io.BytesIO(raw), output_format="dict", encoding=options.encoding)
+            encoding = options.encoding and _for_iconv(options.encoding)
+            columns, about = read(io.BytesIO(raw), output_format="dict", encoding=encoding)
     except Exception as error:  # it lets those of decoding and of dates through
         raise InputError(
             f"{path}: not a readable {kind} file ({error}); copy it again, or set data.encoding",
@@ -213,6 +215,16 @@ def labelled_grid(raw: bytes, path: str, options: DataOptions) -> Grid:
         _cells(list(values), labels.get(name, {}), options) for name, values in columns.items()
     )
     return typed_grid(path, list(columns), len(next(iter(columns.values()), ())), cells)
+
+
+def _for_iconv(encoding: str) -> str:
+    """An encoding by the name that pyreadstat knows, whichever of Python's the job gives."""
+    try:
+        name = codecs.lookup(encoding).name
+    except LookupError:
+        return encoding
+    unlike = {"mac-roman": "macintosh", "utf-8-sig": "utf-8"}
+    return unlike.get(name, name.replace("iso8859", "iso-8859").replace("euc_", "euc-")).upper()
 
 
 def _cells(values: list[Any], labels: Mapping[Any, str], options: DataOptions) -> Cells:

@@ -67,6 +67,15 @@ class DataOptions(Struct, frozen=True, kw_only=True):
     confirm: tuple[str, ...] = ()  # columns in which what looks wrong is right
 
     def __post_init__(self) -> None:
+        for key in (*_BY_COLUMN, "drop", "categorical", "verbatim", "confirm", "reference"):
+            if len(getattr(self, key)) > limits.TABLE_COLUMNS:
+                raise ValueError(f"{key} is limited to {limits.TABLE_COLUMNS:,} columns")
+        gaps = self.missing_values or ()
+        lists = [self.negatives, *(gaps.values() if isinstance(gaps, dict) else [gaps])]
+        if max(map(len, lists)) > limits.LISTED_VALUES:
+            raise ValueError(
+                f"missing_values and negative take at most {limits.LISTED_VALUES:,} values"
+            )
         for name, known in self.columns.items():
             if len(set(map(code_key, known.values))) < len(known.values) and not self.is_verbatim(
                 name

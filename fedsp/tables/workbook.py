@@ -6,7 +6,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
-from itertools import repeat
+from itertools import compress, repeat
 from typing import Any
 
 from fedsp.core.errors import InputError, listed, quoted
@@ -17,6 +17,8 @@ from fedsp.tables.text import CHECKED_LINES, Row
 
 log = logging.getLogger("fedsp")
 
+_MANY_CELLS = 20_000_000
+_EMPTIEST = 100  # cells that a sheet of that many may span for each that holds something
 _FORMULA_TAG = re.compile(rb"<(?:\w+:)?f[ >/]")
 _ROW_TAG = re.compile(rb"<(?:\w+:)?row\b([^>]*)>")
 _ROW_NUMBER = re.compile(rb"""\br=["'](\d+)""")
@@ -52,6 +54,8 @@ def workbook_rows(raw: bytes, path: str, options: DataOptions) -> tuple[list[Row
                 }
                 if filled:
                     break
+    except InputError:
+        raise
     except Exception as error:  # openpyxl lets its parsers' many errors through
         raise InputError(
             f"{path}: not a readable workbook ({error}); save it as .xlsx",
@@ -73,6 +77,9 @@ def workbook_rows(raw: bytes, path: str, options: DataOptions) -> tuple[list[Row
         log.warning(f"{path}: only the hidden sheet {names} holds data, so that is read")
     rows = next(iter(filled.values()), [])
     width = max((len(cells) for _, cells in rows), default=0)
+    if rows:
+        widest = next(line for line, cells in rows if len(cells) == width)
+        _require_compact(len(rows) * width, sum(len(cells) for _, cells in rows), path, widest)
     rows = [(line, cells + ("",) * (width - len(cells))) for line, cells in rows]
     if not rows or options.hidden_rows == "keep":
         return rows, frozenset()
@@ -80,6 +87,15 @@ def workbook_rows(raw: bytes, path: str, options: DataOptions) -> tuple[list[Row
     if options.hidden_rows == "drop":
         return [row for row in rows if row[0] not in hidden], frozenset()
     return rows, hidden
+
+
+def _require_compact(spanned: int, filled: int, path: str, line: int) -> None:
+    """Raise if a stray cell far to the right makes the sheet huge, and nearly all empty."""
+    if spanned > max(_MANY_CELLS, _EMPTIEST * filled):
+        raise InputError(
+            f"{path}, line {line}: has a cell far to the right of the table; delete the columns"
+            " beyond the table, or save it as CSV"
+        )
 
 
 def _hidden_lines(raw: bytes, sheet: Any) -> frozenset[int]:
@@ -111,20 +127,25 @@ def _rows(sheet: Any, formulas: Any, path: str, options: DataOptions) -> Iterato
         return sheet.iter_rows()
 
     typed_rows = repeat(()) if formulas is None else cells_of(formulas[sheet.title])
+    spanned = filled = 0
     for line, (stored, typed) in enumerate(zip(cells_of(sheet), typed_rows, strict=False), 1):
         if line <= (options.skip or 0) - (CHECKED_LINES if options.checks_skipped_rows else 0):
             continue
         if _is_totals_row(typed):
             log.warning(f"{path}, line {line}: left out, as its formulas total the other rows")
             continue
-        cells = [_shown(cell.value, options) for cell in stored]
+        cells = ["" if cell.value is None else _shown(cell.value, options) for cell in stored]
         for k, cell in enumerate(typed[: len(stored)]):
             # A formula that gave empty text is stored with the type "str".
             is_empty = stored[k].value is None and stored[k].data_type != "str"
             if cell.data_type == "f" and is_empty:
                 cells[k] = UNCALCULATED + str(getattr(cell.value, "text", cell.value))
-        if any(cells):
-            yield line, tuple(cells)
+        end = next(compress(range(len(cells), 0, -1), reversed(cells)), 0)
+        spanned += len(cells)
+        filled += len(cells) - cells.count("")
+        _require_compact(spanned, filled, path, line)
+        if end:
+            yield line, tuple(cells[:end])
 
 
 def _is_totals_row(typed: Sequence[Any]) -> bool:
@@ -138,7 +159,7 @@ def _is_totals_row(typed: Sequence[Any]) -> bool:
 
 
 def _shown(value: object, options: DataOptions) -> str:
-    text = "" if value is None else str(value).strip()
+    text = str(value).strip()
     if isinstance(value, float) and re.search(r"\.\d{3}$", text):
         text += "0"  # a true number must never look like grouped thousands
     return text.replace(".", options.decimal or ".") if isinstance(value, float) else text

@@ -1,6 +1,8 @@
 """`compare` as an experiment: grids, seeds, tuning, cuts, executors and resuming."""
 
 import multiprocessing
+import os
+import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
@@ -11,9 +13,12 @@ import fedsp
 from fedsp.job import plugins
 from fedsp.job.catalog import METHODS
 from fedsp.sweep import runner
+from fedsp.sweep.cluster import dask_executor
 from fedsp.sweep.inputs import parse_cut
+from fedsp.sweep.trial import run_trial
 from support import ROOT, rows_of, save_table, write_job
 from testbed.processes import ORACLES
+from testbed.relay import free_port
 from testbed.runs import command, flat, game_job, games, run
 from testbed.site_oracles import Game, pooled_solution
 
@@ -253,3 +258,49 @@ def test_calls_have_one_unit():
         Counting.worth = 0.0
         result = run(JOB | {"method": method}, oracles=[Counting(k) for k in (1, 2, 3)])
         assert result.oracle_calls == int(Counting.worth) > 20
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("victim", ["worker", "worker, with no retry", "scheduler"])
+def test_a_dask_cluster_that_dies_gives_a_message_and_the_sweep_resumes(victim, processes, trials):
+    pytest.importorskip("distributed")
+    address = f"127.0.0.1:{free_port()}"
+    python = sys.executable, "-m"
+    retries = {"DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": str(int(victim == "worker"))}
+    scheduler = processes.start(
+        *python,
+        "distributed.cli.dask_scheduler",
+        "--host",
+        address,
+        "--no-dashboard",
+        env=os.environ | retries,
+    )
+    flags = "--host", "127.0.0.1", "--no-dashboard", "--no-nanny", "--nthreads", "1"
+    processes.start(*python, "distributed.cli.dask_worker", address, *flags)
+    dying = scheduler.pid if victim == "scheduler" else "os.getpid()"
+    Path("fragile.py").write_text(
+        "import os, pathlib, time\n"
+        "here = pathlib.Path(__file__).parent\n"
+        "def make(_):\n"
+        "    def oracle(z):\n"
+        "        if list(here.glob('out/rows/*.json')) and not (here / 'mended').exists():\n"
+        f"            os.kill({dying}, 9)\n"
+        "            time.sleep(60)\n"
+        "        time.sleep(0.005)\n"
+        "        return z - 1\n"
+        "    return oracle\n"
+    )
+    job = {"problem": {"name": "custom", "blocks": {"x": {"size": 2}}}, "sites": 2}
+    keys = {
+        "oracle": "fragile.py:make",
+        "methods": {"gda": {"step": 0.5}},
+        "seeds": 4,
+        "out": "out",
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(runner, "run_trial", run_trial)
+        with dask_executor(address, 8) as executor, pytest.raises(fedsp.FedspError, match="resume"):
+            fedsp.compare(job, executor=executor, **keys)
+    Path("mended").touch()
+    assert [row["status"] for row in fedsp.compare(job, **keys)] == ["converged"] * 4
+    assert 0 < len(trials) < 4

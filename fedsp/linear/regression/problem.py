@@ -28,7 +28,7 @@ from fedsp.tables.agreement import agree_on_tables, merging_for, union
 from fedsp.tables.declared import declared_schema
 from fedsp.tables.doubts import Doubt, stop_for
 from fedsp.tables.formula import Node, label
-from fedsp.tables.model_frame import Analysis, inputs, word_tests
+from fedsp.tables.model_frame import Analysis, TooWideError, inputs, word_tests
 from fedsp.tables.names import name_key
 from fedsp.tables.options import DataOptions
 from fedsp.tables.schema import Feature, Profile, Schema, either
@@ -90,14 +90,33 @@ class Regression(RegressionKeys, frozen=True):
             schema = super().agree(with_rows, options)
         else:
             schema = agree_on_tables(with_rows, options, self.family.target == "classes")
-        design = self.design(schema, options)
-        if schema.sparse:
-            require_width(schema.width)
-        width = design.width
-        require_width((width + self.intercept) * (len(design.classes) or 1))
+        width = self._checked_width(schema, options)
         if not width + self.intercept:
             raise InputError("the model has no column that varies; check data.formula")
         return replace(schema, shape=(width,), held_out=sum(p.held_out for p in profiles.values()))
+
+    def _checked_width(self, schema: Schema, options: DataOptions) -> int:
+        design = self.design(schema, options)
+        if schema.sparse:
+            require_width(schema.width)
+        require_width((design.width + self.intercept) * (len(design.classes) or 1))
+        return design.width
+
+    def require_narrow(self, profile: Profile, options: DataOptions) -> None:
+        has_classes = self.loss in (None, "softmax") and len(profile.labels) > 2
+        schema = Schema(
+            shape=(sum(profile.shape) + profile.zero_based,),
+            features=profile.features,
+            labels=profile.labels,
+            sparse=profile.sparse,
+            has_classes=has_classes and not options.negatives,
+        )
+        try:
+            self._checked_width(schema, options)
+        except TooWideError:
+            raise
+        except InputError:  # such as a reference that only other sites have
+            return
 
     def crossed_columns(
         self, features: Sequence[Feature], options: DataOptions
