@@ -46,7 +46,11 @@ def levels_of(values: Any, is_logarithmic: bool = False) -> Vector:
     """The values as an axis measures them, with NaN for None and for what is not finite."""
     array = np.array(values, float)
     array = np.clip(np.where(np.isfinite(array), array, np.nan), -_LARGEST, _LARGEST)
-    return np.log10(np.where(array <= 0, _FLOOR, array)) if is_logarithmic else array
+    return (
+        np.log10(np.maximum(np.where(array <= 0, _FLOOR, array), 1 / _LARGEST))
+        if is_logarithmic
+        else array
+    )
 
 
 def axis_for(
@@ -89,7 +93,7 @@ def _round_ratios(low: float, high: float) -> list[float]:
     if high - low < 0.7:
         return [tick for tick in _round_numbers(10**low, 10**high, False) if tick > 0]
     if high - low > 2.2:
-        return [10.0 ** min(power, 308) for power in _round_numbers(low, high, True)]
+        return [10.0 ** min(max(power, -307), 308) for power in _round_numbers(low, high, True)]
     powers = range(math.floor(low), math.ceil(high) + 1)
     values = [m * 10.0**power for power in powers for m in (1, 2, 5)]
     first = max(k for k, value in enumerate(values) if math.log10(value) <= low + 1e-9)

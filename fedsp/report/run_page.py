@@ -51,7 +51,7 @@ def report_files(
         *_graph(job),
         _settings(terms, result, job),
     ]
-    heading = heading._replace(origin=_origin(result), warnings=result.warnings)
+    heading = heading._replace(origin=_origin(result, job), warnings=result.warnings)
     return page_files(Findings(title, lead, sections, findings.names), heading)
 
 
@@ -63,13 +63,14 @@ def readable_bytes(count: float) -> str:
     return f"{count:,.1f} TB"
 
 
-def _origin(result: Result) -> str:
+def _origin(result: Result, job: Job | None) -> str:
     parts = [f"Job {result.job_id}"] if result.job_id else []
     for event, when in (("submitted", result.submitted), ("finished", result.finished)):
         if when:
             parts.append(f"{event} {when.replace('T', ' ').replace('Z', ' UTC')}")
     text = ", ".join(parts)
-    return text[:1].upper() + text[1:]
+    purpose = f"Its purpose: {job.purpose}" if job and job.purpose else ""
+    return ". ".join(filter(None, [text[:1].upper() + text[1:], purpose]))
 
 
 def _guarantee(epsilon: float, delta: float) -> str:

@@ -331,7 +331,6 @@ class RegressionReporter(TableReporter[RegressionKeys]):
     """The stages, files and report of a regression."""
 
     meaning = "So it is what the same model would give if all rows were in one place."
-    usual_cost = "a regression uses second derivatives, and usually takes under 20 rounds"
 
     def stages(self, run: StageInput) -> list[Exchanges[StageOutput]]:
         design = self.problem.design(run.schema, run.options)
