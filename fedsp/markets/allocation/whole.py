@@ -34,6 +34,7 @@ _MOVERS = 0.25  # of those who would gain, at first
 _CAP = 10.0  # times the relaxed prices
 _WINDOW = 0.3  # of the same, when the search for prices begins again
 _FINE = 2.0  # of the same, for straying the way that the bounds forbid
+_STRICT = 100.0  # times that, for passing a limit once all have fixed their integers
 _NUDGE = 0.05  # for straying the other way, so that no plan is unbounded
 _PATIENCE = 3  # attempts in a row that do not improve the plans
 _STUBBORN = 6  # likewise, while a bound is broken
@@ -151,6 +152,8 @@ def _offer(state: Commitment, judged: Assessment, movers: float) -> tuple[Vector
     fall = np.clip(total - resources.stated.lower, 0, far) / movers
     scarcity = totals.price - PublicCost(resources).marginal(total)
     is_balance = resources.stated.lower == resources.stated.upper
+    if not state.left:  # nobody who is still relaxed can make way
+        fine = np.where(is_balance, fine, _STRICT * fine)
     # In a balance, less of what is scarce is always welcome.
     rise_fine = np.where(is_balance & (scarcity < 0), _NUDGE * level, fine)
     fall_fine = np.where(is_balance & (scarcity > 0), _NUDGE * level, fine)
