@@ -28,6 +28,7 @@ nav:
       - reference/methods.md
       - reference/commands.md
       - reference/results.md
+      - reference/reports.md
       - reference/python.md
       - reference/protocol.md
   - How it works:

@@ -277,7 +277,6 @@ class Reporter(Generic[P]):
     """What a problem makes of its answer: the later stages, the result's arrays and the report."""
 
     meaning = "So it solves the problem that pooling the data would pose."
-    usual_cost = ""  # what a steward may expect of such a job, where that is known
 
     def __init__(self, problem: P) -> None:
         self.problem = problem
@@ -285,6 +284,10 @@ class Reporter(Generic[P]):
     def runaway(self, schema: Schema, options: DataOptions, growth: Vector) -> str:
         """Why the answer improves without end, given how fast each variable grows."""
         return "the problem has no solution"
+
+    def headline(self, schema: Schema) -> str:
+        """What a finished run's message says, for a problem that has no residual to speak of."""
+        return ""
 
     def outcome(self, run: StageInput) -> StageOutput:
         """What the answer says by itself, however the run ended."""

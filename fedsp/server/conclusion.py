@@ -100,7 +100,10 @@ def _message(job: Job, schema: Schema | None, status: str, cause: str, final: Sn
     p = final.progress
     trains = job.terms.trains(schema)
     reached = f"{job.terms.measure} {p.residual:.2e} after {p.rounds:,} rounds"
-    if status == "converged":
+    headline = schema and job.terms.problem.reporter.headline(schema)
+    if headline and status in ("converged", "feasible"):
+        message = headline
+    elif status == "converged":
         message = f"converged: {reached}"
     elif status == "feasible":
         message = f"feasible after {p.rounds:,} rounds: the plans are whole and meet the bounds"

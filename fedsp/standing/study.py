@@ -82,6 +82,7 @@ def named_columns(job: Job) -> dict[str, list[str]]:
     splits = [getattr(problem, key, None) for key in ("group", "by")]
     groups = [name for name in splits if isinstance(name, str)]
     others = [*inputs([analysis.formula.right]), *options.columns, *options.categorical]
+    others += getattr(problem, "columns", ())  # of `describe`
     return {
         "outcome": outcome,
         "groups": groups,

@@ -19,6 +19,7 @@ from fedsp.client.records import QUERIES_FILE, QueryBudget
 from fedsp.client.standing.settings import SiteSettings
 from fedsp.core.errors import FedspError, InputError, ProtocolError, listed
 from fedsp.job.spec import Job
+from fedsp.linear.describe.cohort import QUERIES as DESCRIBE_QUERIES
 from fedsp.standing.settings import file_version
 from fedsp.storage.files import write_bytes
 from fedsp.tables.schema import Profile
@@ -39,6 +40,8 @@ def certain_queries(job: Job) -> int | None:
     """The least that a job will take, if it runs a set number of rounds."""
     terms = job.terms
     rounds = job.stop.max_rounds
+    if terms.problem_name == "describe":
+        return 1 + DESCRIBE_QUERIES  # with one count of its cells
     if terms.privacy is not None and terms.problem.takes_test:
         return 1 + _PRIVATE_GRADIENT * (rounds - 1)
     is_set = terms.privacy or (terms.method.trains and not job.stop.patience)
