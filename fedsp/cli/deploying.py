@@ -134,6 +134,7 @@ def request(arguments: Namespace) -> int:
 
 
 def status(arguments: Namespace) -> int:
+    from fedsp.cli import analyst
     from fedsp.wire import channels
     from fedsp.wire.diagnose import diagnose
 
@@ -154,12 +155,13 @@ def status(arguments: Namespace) -> int:
         said = channels.status_of(error)
         reason = said.partition(": ")[2] if refused else diagnose(address, kit, said, name)
         raise FedspError(f"no status from the server at {address}: {reason}") from None
+    parties = analyst.parties(arguments) if reply.phase == "standing" else []
     if arguments.json:
         fields = {field.name: getattr(reply, field.name) for field in reply.DESCRIPTOR.fields}
         residual = reply.residual if reply.HasField("residual") else None
         waits = [round(seconds, 3) for seconds in reply.awaited_seconds]
         plain = {"awaited": list(reply.awaited), "awaited_seconds": waits, "residual": residual}
-        print(json.dumps(fields | plain))
+        print(json.dumps(fields | plain | {"parties": parties}))
     else:
-        print(printable(status_line(reply)))
+        print(printable(status_line(reply)), *map(analyst.party_line, parties), sep="\n")
     return 0

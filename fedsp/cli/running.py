@@ -18,7 +18,7 @@ from fedsp.launch import runs
 from fedsp.launch.sources import one_source, sources_for
 from fedsp.server.coordinator import Coordinator
 from fedsp.standing.settings import is_federation
-from fedsp.wire.address import parse_address, required_kit
+from fedsp.wire.address import Address, parse_address, required_kit
 
 log = logging.getLogger("fedsp")
 
@@ -39,10 +39,9 @@ def watching(arguments: Namespace) -> runs.Watch:
     def watch(coordinator: Coordinator) -> Iterator[None]:
         coordinator.watchdog.if_stuck = _exit_at_once
         with contextlib.ExitStack() as stack:
-            if text := getattr(arguments, "metrics", None):
+            if address := _metrics(arguments):
                 from fedsp.server.metrics import exporting
 
-                address = parse_address(text if ":" in text else f"127.0.0.1:{text}", "--metrics")
                 stack.enter_context(exporting(coordinator, address))
             if text := getattr(arguments, "health", None):
                 from fedsp.server.service import listening
@@ -52,6 +51,12 @@ def watching(arguments: Namespace) -> runs.Watch:
             yield
 
     return watch
+
+
+def _metrics(arguments: Namespace) -> Address | None:
+    if not (text := getattr(arguments, "metrics", None)):
+        return None
+    return parse_address(text if ":" in text else f"127.0.0.1:{text}", "--metrics")
 
 
 def _exit_at_once(error: FedspError) -> None:
@@ -90,7 +95,7 @@ def _standing_server(arguments: Namespace) -> NoReturn:
 
     refuse_flags(arguments, ["data", "oracle", "test"], "a standing server holds no data")
     refuse_flags(arguments, ["plugin"], "list it under `plugins` in the federation's file")
-    refuse_flags(arguments, ["fresh", "metrics"], "it is for a single job")
+    refuse_flags(arguments, ["fresh"], "it is for a single job")
     refuse_flags(arguments, ["insecure"], "sites check by its kit who signed each job")
     kit = required_kit(arguments.kit, "server")
     address = parse_address(arguments.listen, "--listen")
@@ -98,7 +103,13 @@ def _standing_server(arguments: Namespace) -> NoReturn:
         if arguments.health:
             stack.enter_context(listening(parse_address(arguments.health, "--health"), None, {}))
         run_standing_server(
-            arguments.job, arguments.set, arguments.out, address, kit, arguments.web
+            arguments.job,
+            arguments.set,
+            arguments.out,
+            address,
+            kit,
+            arguments.web,
+            _metrics(arguments),
         )
 
 

@@ -18,7 +18,7 @@ from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
 
-from fedsp.core.errors import FedspError, InputError, OracleError, listed
+from fedsp.core.errors import FedspError, InputError, OracleError, ResourceError, listed
 from fedsp.provision import DATA, FOLDER_VARIABLE, JOB_FILES, STATE, STATE_TO_MOVE, TEST
 from fedsp.wire import health
 from fedsp.wire.address import RefusedError
@@ -27,7 +27,8 @@ log = logging.getLogger("fedsp")
 
 _LOOK_SECONDS = 0.25
 _REST_SECONDS = 2.0  # for which a changed folder must rest, as a copy takes time
-_REFUSED_SECONDS = 600.0  # then it asks again, as the other party may have been mended
+_ELSEWHERE_SECONDS = 600.0  # then it tries again, as another party or a disk may have been mended
+_ONE_OWNER = "give this party's folder and all in it to one user, as by `chown -R`"
 _CAPABILITY_VERSION = 0x20080522  # of Linux's capset
 
 
@@ -53,11 +54,21 @@ def in_folder(command: Callable[[Namespace], int], arguments: Namespace) -> int:
             _find_data(folder / DATA, arguments)
         _restart_on_change(folder, arguments)
         return command(arguments)
-    except (InputError, OracleError, RefusedError) as error:
+    except PermissionError as error:
+        log.error(f"{error.filename}: {error.strerror}; {_ONE_OWNER}")
+        seconds = math.inf
+    except (InputError, OracleError) as error:
         log.error(str(error))
-        log.info("waiting for a change in this party's folder, or to be restarted")
-        _await_change(folder, _REFUSED_SECONDS if isinstance(error, RefusedError) else math.inf)
-        return FedspError.exit_code
+        seconds = math.inf
+    except (RefusedError, ResourceError) as error:
+        log.error(str(error))
+        seconds = _ELSEWHERE_SECONDS
+    log.info(
+        "waiting for a change in this party's folder; if the fault lies elsewhere, restart this"
+        " party once that is mended"
+    )
+    _await_change(folder, seconds)
+    return FedspError.exit_code
 
 
 if sys.platform == "linux":
@@ -95,10 +106,7 @@ if sys.platform == "linux":
 
 def _require_state(state: Path) -> None:
     if not os.access(state, os.R_OK | os.W_OK | os.X_OK):
-        raise InputError(
-            f"{state}: this party cannot write there; give its folder and all in it to one user, as"
-            " by `chown -R`"
-        )
+        raise InputError(f"{state}: cannot be written; {_ONE_OWNER}")
     if (mark := state / STATE_TO_MOVE).exists():
         raise InputError(
             f"{mark}: {mark.read_text('utf-8').strip()}. Then delete this file, as also if the"

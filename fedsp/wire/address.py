@@ -91,7 +91,7 @@ def credentials(kit: str | Path | None, insecure: bool, role: str | None) -> "Ki
 
     loaded = Kit(kit, role)
     if warning := loaded.coming_lapse():
-        log.warning(f"{kit}: its {warning}")
+        log.warning(f"{loaded.folder}: its {warning}")
     return loaded
 
 

@@ -184,6 +184,8 @@ class Kit:
     """
 
     def __init__(self, folder: str | Path, role: str | None = None) -> None:
+        if Path(folder) == Path():  # which a message could not name
+            folder = Path.cwd()
         self.folder = Path(folder)
         self._version = self._files_version()
         self._authority = read_certificate(self.folder / AUTHORITY)

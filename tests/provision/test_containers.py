@@ -28,14 +28,15 @@ pytestmark = [
     pytest.mark.skipif(not HAS_IMAGES, reason="`.ci/containers` runs these, with Docker"),
 ]
 SERVER = "fedsp-server"
-ROUNDS = 3000
+ROUNDS = 1000
+# A file named `slow` holds a job back, so that a test can disturb it on any machine.
 SLOW_GAME = """
-import time
+import os, time
 from site_oracles import Game
 
 def make(path):
     game = Game(int(open(path).read()))
-    return lambda z: time.sleep(0.005) or game(z)
+    return lambda z: time.sleep(0.25 * os.path.exists("slow")) or game(z)
 """
 
 
@@ -157,8 +158,8 @@ class Hosts:
         return said.split()[-1]
 
     def info(self, job):
-        said = self.analyst("jobs", job, "--json")[1]
-        return json.loads(said[said.index("[") :])[0]
+        code, said = self.analyst("jobs", job, "--json")
+        return {"status": "", "message": said} if code else json.loads(said[said.index("[") :])[0]
 
     def goes_on(self, job):
         def rounds():
@@ -172,7 +173,7 @@ class Hosts:
     def spent(self, site):
         folder = self.parties[site].folder
         (path,) = folder.glob("state/datasets/main/queries.json")
-        return path.read_text()
+        return json.loads(path.read_text())["queries"]
 
 
 @pytest.fixture
@@ -184,13 +185,14 @@ def test_a_job_keeps_its_bits_through_moves_a_kill_and_a_partition(hosts):
     job = game_job("gda", stop={"tolerance": 0, "max_rounds": ROUNDS}, server_is_site=False)
     calm = hosts.submit(job)
     assert hosts.analyst("fetch", calm, "--out", "calm")[0] == 3
-    print("SPENT", hosts.spent("site-1"))
+    assert hosts.spent("site-1") == ROUNDS
+    Path("site-1/slow").touch()
     troubled = hosts.submit(job)
     for k, (name, party) in enumerate(hosts.parties.items()):
         hosts.goes_on(troubled)
         party.compose("stop")
         assert party.inspect()["State"]["ExitCode"] == 143  # and so it took the signal
-        shutil.copytree(party.folder, f"elsewhere/{k}")
+        shutil.copytree(party.folder, f"elsewhere/{k}", symlinks=True)
         party.folder.rename(f"gone-{k}")
         hosts.parties[name] = Project(hosts.network, f"elsewhere/{k}").give_to(3000 + k)
         hosts.parties[name].compose("up", "--detach")
@@ -203,13 +205,15 @@ def test_a_job_keeps_its_bits_through_moves_a_kill_and_a_partition(hosts):
     hosts.parties["server"].says("site-2 has disconnected")
     until(lambda: cut_off.inspect()["State"]["Health"]["Status"] == "unhealthy")
     docker("network", "connect", hosts.network.name, cut_off.container())
+    (hosts.parties["site-1"].folder / "slow").unlink()
     assert hosts.analyst("fetch", troubled, "--out", "troubled")[0] == 3
     assert Path("troubled/solution.npz").read_bytes() == Path("calm/solution.npz").read_bytes()
     histories = [
         [row["residual"] for row in rows_of(f"{out}/history.csv")] for out in ("calm", "troubled")
     ]
     assert histories[0] == histories[1]
-    print("SPENT", hosts.spent("site-1"), hosts.spent("site-2"))
+    # A round that is asked again after a break counts again.
+    assert all(2 * ROUNDS <= hosts.spent(f"site-{k}") < 2.2 * ROUNDS for k in (1, 2, 3))
     listing = cut_off.compose(
         "exec", "fedsp-site-2", "fedsp", "requests", "--all", "--config", "site.yaml"
     )
@@ -219,6 +223,7 @@ def test_a_job_keeps_its_bits_through_moves_a_kill_and_a_partition(hosts):
 
 def test_a_site_is_confined_and_is_shut_out_within_seconds(hosts):
     endless = game_job("gda", stop={"tolerance": 0, "max_rounds": 10**9}, server_is_site=False)
+    Path("site-1/slow").touch()
     with_it = hosts.submit(endless)
     without = hosts.submit(endless | {"sites": 2})
     hosts.goes_on(with_it)

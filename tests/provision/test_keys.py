@@ -4,6 +4,7 @@ import codecs
 import re
 import shutil
 import socket
+import urllib.request
 from datetime import timedelta
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from support import files_in, write_job
 from support.kits import provision as provision_job
 from testbed.federation import Federation
 from testbed.processes import reach_round, until
+from testbed.relay import free_port
 from testbed.runs import command, game_job
 
 ENDLESS = {"tolerance": 0, "max_rounds": 10**9}
@@ -265,3 +267,18 @@ def test_a_certificate_that_expires_while_connected_is_named_with_its_date(proce
     federation.start("site-2").ready()
     federation.parties["server"].says(f"site-2 is shut out: its certificate {expiry}")
     federation.parties["site-2"].ends(2, expiry)
+    federation.reaches(federation.detach(game_job(server_is_site=False)), "waiting", expiry)
+
+
+@pytest.mark.slow
+def test_the_operator_sees_each_partys_expiry(processes):
+    provision()
+    metrics = free_port()
+    serving = "--listen", f"127.0.0.1:{processes.port}", "--kit", "kits/server", "--out", "jobs"
+    processes.fedsp("server", "federation.yaml", *serving, "--metrics", metrics).says("listening")
+    end = Kit("kits/ana").certificate.not_valid_after_utc
+    said = command("status", "--server", f"127.0.0.1:{processes.port}", "--kit", "kits/ana")[1]
+    assert re.search(f"ana: .*certified until {end:%Y-%m-%d}", said), said
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    page = direct.open(f"http://127.0.0.1:{metrics}", timeout=10).read()
+    assert b'fedsp_certificate_expiry_timestamp_seconds{party="ana"}' in page

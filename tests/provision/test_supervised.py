@@ -71,5 +71,5 @@ def test_an_export_that_is_corrected_while_its_site_waits_is_the_one_used(start)
     for party in (start("server"), start("south")):
         party.ends(0, "converged")
     Path("origin.csv").write_text("f0\n0\n")
-    (intercept,) = fedsp.predict("kits/server/state", "origin.csv")
+    (intercept,) = fedsp.predict("kits/server/state", "origin.csv")["prediction"]
     assert intercept == pytest.approx(5, abs=0.1)

@@ -4,7 +4,6 @@ import contextlib
 import logging
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
-from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -15,7 +14,8 @@ from fedsp.server.gate import Gate
 from fedsp.server.service import listening
 from fedsp.server.standing.calls import AnalystCalls, DeniedError, SiteCalls, caller_of
 from fedsp.server.standing.queue import Queue
-from fedsp.standing.settings import Federation, WatchedFile, open_federation
+from fedsp.standing.host import require_tasks
+from fedsp.standing.settings import Federation, FederationFile
 from fedsp.standing.workers import warm_up
 from fedsp.storage.files import locked
 from fedsp.wire import channels, fedsp_pb2
@@ -36,12 +36,14 @@ _CODES = {
 class StandingServer:
     """A server that stays up, and follows its federation's file."""
 
-    def __init__(self, file: WatchedFile[Federation], out: Path, kit: Kit) -> None:
+    def __init__(self, file: FederationFile, out: Path, kit: Kit) -> None:
         self._file = file
         self.queue = Queue(out, file.current)
         self.gate = Gate(kit, self.queue.end_jobs_of, memory=out)
         self.for_sites = SiteCalls(self.queue, self.federation)
         self.for_analysts = AnalystCalls(self.queue, kit, self.federation, self.for_sites.datasets)
+        self.queue.obstacles = self.gate.obstacles
+        self.for_analysts.expiries = self.gate.expiries
 
     def federation(self) -> Federation:
         """The federation, as its file has it now."""
@@ -88,8 +90,7 @@ class StandingServer:
     async def tick(self) -> None:
         try:
             self.federation()
-            self.queue.enforce_deadlines()
-            self.queue.schedule()
+            self.queue.tick()
         except FedspError as error:
             log.warning(str(error))
 
@@ -102,9 +103,16 @@ class StandingServer:
 
 
 def run_standing_server(
-    path: str, overrides: Iterable[str], out: Path, listen: Address, kit: Kit, web: int | None
+    path: str,
+    overrides: Iterable[str],
+    out: Path,
+    listen: Address,
+    kit: Kit,
+    web: int | None,
+    metrics: Address | None,
 ) -> NoReturn:
-    file = WatchedFile(path, partial(open_federation, overrides=list(overrides)))
+    require_tasks()
+    file = FederationFile(path, overrides)
     with contextlib.ExitStack() as stack:
         stack.enter_context(locked(out, "--out"))
         server = StandingServer(file, out.absolute(), kit)
@@ -115,6 +123,12 @@ def run_standing_server(
             from fedsp.server.standing.page import server_page
 
             stack.enter_context(server_page(server.queue, server.for_analysts.sites, web))
+        if metrics is not None:
+            from fedsp.server.standing.metrics import exporting_federation
+
+            stack.enter_context(
+                exporting_federation(server.queue, server.for_analysts.sites, metrics)
+            )
         log.info(f"listening on {Address(listen.host, port)} for sites and analysts")
         while True:
             channels.spawn(server.tick()).result()
