@@ -94,6 +94,15 @@ def test_one_column_an_empty_one_and_a_site_that_the_filter_empties():
     assert (column["kind"], column["missing"], column["median"]) == ("empty", 240, None)
 
 
+@pytest.mark.parametrize("sites", [2, 3])
+def test_a_site_too_small_to_tell_names_from_categories_stops_nothing(sites):
+    tables = hospitals(sites)
+    tables[-1] = tables[-1][:6]
+    result = serve(describe({"target": "ill", "missing": "mean"}), saved(tables))
+    assert result.cohort["fitted"] == 80 * sites - 74 and "name" not in result.cohort["columns"]
+    assert "Person" not in text_of(result)
+
+
 def test_missing_drop_describes_the_rows_that_a_model_would_fit():
     tables = hospitals()
     tables[0].loc[:9, "dose"] = np.nan
@@ -184,6 +193,19 @@ def test_a_filter_cannot_single_out_a_row_beside_another_job():
     assert result.cohort["fitted"] <= 235 and "at random" in text_of(result)
 
 
+@pytest.mark.parametrize("sites", [2, 3])
+@pytest.mark.parametrize("order", [1, -1])
+def test_nor_beside_one_group_of_a_description(sites, order):
+    tables = hospitals(sites, sex="f", ward="north")
+    files = saved(tables)
+    jobs = [describe(by="sex"), describe({"filter": 'sex == "f" and age < 90'})]
+    split, filtered = [serve(job, files).cohort for job in jobs[::order]][::order]
+    women = (pd.concat(tables).sex == "f").sum()
+    assert max(split["by"]["groups"]["f"]["fitted"], filtered["fitted"]) >= women - 1
+    assert abs(split["by"]["groups"]["f"]["fitted"] - filtered["fitted"]) >= 4
+    assert serve(jobs[0], files).cohort == split
+
+
 def test_a_site_is_not_told_the_few_rows_that_others_add_to_its_own():
     tables = hospitals(ward="north")
     tables[0].loc[:9, "ward"] = "west"
@@ -212,6 +234,7 @@ def test_it_sees_only_the_columns_that_a_site_offers_and_keeps_to_its_cap():
         (describe(by="age"), "more than 20 values"),
         (describe(columns=["name"]), "every column holds"),
         (describe({"formula": "ill ~ age"}), "problem.columns"),
+        (describe({"negative": "0"}), "is for a model"),
         (describe({"filter": "age > 200"}), "no site has a row"),
         (describe() | {"privacy": {"epsilon": 1, "delta": 1e-6}}, "privacy"),
         (describe() | {"graph": "ring"}, "graph"),

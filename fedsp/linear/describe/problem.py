@@ -15,6 +15,7 @@ from fedsp.linear.describe.findings import DescribeReporter
 from fedsp.linear.describe.site_data import DescribedData
 from fedsp.linear.describe.sums import DescribeColumns, Outline
 from fedsp.linear.problem import Tabular
+from fedsp.linear.small_cells.cells import FormulaParts
 from fedsp.problems.base import Problem
 from fedsp.tables.agreement import agree_on_tables
 from fedsp.tables.doubts import Note
@@ -34,11 +35,11 @@ class Describe(Tabular, frozen=True):
     columns: tuple[str, ...] = ()  # by default all
 
     def for_data(self, options: DataOptions, is_private: bool) -> Problem:
-        for key in ("formula", "event", "reference", "holdout", "columns"):
+        for key in ("formula", "event", "negative", "reference", "holdout", "columns"):
             if getattr(options, key):
                 raise ValueError(
-                    f"data.{key} is for a model, and describe fits none; remove it, and list the"
-                    " columns to describe in problem.columns"
+                    f"data.{key} is for a model, and describe fits none; remove it. To describe"
+                    " only some columns, list them in problem.columns"
                 )
         Analysis.of(options)  # it refuses a filter that is not valid
         return self
@@ -46,7 +47,7 @@ class Describe(Tabular, frozen=True):
     def agree(self, profiles: Mapping[str, Profile], options: DataOptions) -> Schema:
         if not (with_rows := {site: p for site, p in profiles.items() if p.rows}):
             raise InputError("no site has a row to describe; check data.filter and problem.by")
-        schema = agree_on_tables(with_rows, replace(options, negative=None), allows_empty=True)
+        schema = agree_on_tables(with_rows, options, allows_empty=True)
         notes = [Note.unpacked(note) for profile in profiles.values() for note in profile.notes]
         skipped = {name_key(note.column) for note in notes if note.kind == "undescribed"}
         features = tuple(each for each in schema.features if name_key(each.name) not in skipped)
@@ -67,6 +68,9 @@ class Describe(Tabular, frozen=True):
                 " for each group; list fewer in problem.columns"
             )
         return schema
+
+    def formula_parts(self, options: DataOptions) -> FormulaParts:
+        return FormulaParts.of(options)._replace(by=self.by)
 
     def summaries(self, options: DataOptions) -> int:
         return 0

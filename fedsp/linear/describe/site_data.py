@@ -47,7 +47,6 @@ class DescribedData(TableData["Describe"]):
     def load(self, source: Source) -> Profile:
         if source.test is not None:
             raise InputError("describe holds no rows out; remove --test")
-        self.options = replace(self.options, negative=None)
         profile = super().load(source)
         self.has_own_result = self.min_rows > 1
         return profile

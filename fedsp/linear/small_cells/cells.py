@@ -15,7 +15,7 @@ from fedsp.linear.small_cells.screening import CODES, MAGNITUDES, Screening
 from fedsp.tables.declared import clipping_marks
 from fedsp.tables.formula import CONDITIONS, SPLINES, Node
 from fedsp.tables.model_frame import Analysis, Evaluator, inputs
-from fedsp.tables.names import name_keys
+from fedsp.tables.names import name_keys, position_of
 from fedsp.tables.options import DataOptions
 from fedsp.tables.schema import OTHER, Feature, is_negative
 from fedsp.tables.table import Column, Table
@@ -256,6 +256,7 @@ class FormulaParts(NamedTuple):
     bends: list[Node]  # a spline's knots, the kinks of `abs` and filled gaps, as conditions
     computed: list[Node]  # every step of its arithmetic
     clipped: list[str]  # the marks of the rows past either end of each declared range
+    by: str | None = None  # a column each of whose groups gets all the figures of a job
 
     @classmethod
     def of(cls, options: DataOptions, has_rates: bool = False) -> "FormulaParts":
@@ -285,7 +286,18 @@ class FormulaParts(NamedTuple):
     @property
     def split_count(self) -> int:
         """The number of sets of rows that they make."""
-        return 2 * (len(self.conditions) + len(self.bends)) + len(self.clipped)
+        return 2 * (len(self.conditions) + len(self.bends)) + len(self.clipped) + self.group_count
+
+    @property
+    def group_count(self) -> int:
+        """The sets that are kept for the groups, which are not known until the words are agreed."""
+        return limits.DESCRIBED_GROUPS + 1 if self.by else 0
+
+    def groups(self, table: Table) -> list[Rows]:
+        """The rows of each of those sets, in a table that has the agreed words."""
+        place = position_of(self.by, [column.name for column in table.columns]) if self.by else None
+        codes = np.full(table.count, np.nan) if place is None else table.columns[place].values
+        return [codes == k for k in range(self.group_count)]
 
     def sides(self, table: Table) -> dict[Node, tuple[Rows, Rows]]:
         """Where each condition or bend holds, and where it does not."""

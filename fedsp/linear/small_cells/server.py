@@ -187,7 +187,7 @@ def _require_enough(screening: Screening, parts: FormulaParts, counts: Counts) -
             # Among numbers, a code that no row differs from is the only one.
             if np.count_nonzero(found) < 2 if column.levels else not found[:-1].all():
                 raise _scarce(column.name, least)
-        elif column.levels[-1:] == (OTHER,) and not found[:-1].any():
+        elif screening.outcomes and column.levels[-1:] == (OTHER,) and not found[:-1].any():
             raise InputError(
                 f"column {quoted(column.name)} has no category of which a site has {least} rows,"
                 " as if it held names; list it in data.drop, or leave it out of data.formula"

@@ -57,6 +57,7 @@ class RowSets:
         is_selective: bool,
     ) -> None:
         self._sets = sets
+        self._first_group = len(sets)
         self._memory = memory
         self._is_selective = is_selective
         self._wording, self._is_pointed = _wording(options)
@@ -81,6 +82,10 @@ class RowSets:
         if self._is_selective:  # other jobs tell how many rows the table has
             self._earlier[WHOLE_TABLE] = UsedRows(self._whole, 0, "", False)
         return tuple(self._earlier)
+
+    def set_groups(self, groups: list[Rows]) -> None:
+        """Have these as the last sets."""
+        self._sets[self._first_group :] = groups
 
     def remember(self, kept: Rows, screening: Screening) -> None:
         sets = zip(screening.keys, self._bitsets(kept), screening.totals, strict=True)
@@ -219,7 +224,7 @@ class Screen:
 
     def counts(self, screening: Screening) -> Vector:
         """The reply from which the server learns, in sum, what is still too small."""
-        cells = TableCells(self._fitted, self._held_out, self._marks, screening)
+        cells = self._cells(screening)
         kept, _ = self._kept(cells, screening)
         return self._counts(cells, kept, screening)
 
@@ -227,7 +232,7 @@ class Screen:
         """The rows that a settled screening leaves. The site remembers them before it answers."""
         if len(screening.keys) != screening.sets:
             raise ProtocolError("sent a screening that is not settled")
-        cells = TableCells(self._fitted, self._held_out, self._marks, screening)
+        cells = self._cells(screening)
         kept, notes = self._kept(cells, screening)
         if self._sets is not None:
             self._sets.remember(kept, screening)
@@ -299,6 +304,13 @@ class Screen:
         return replace(table, columns=columns, group=group)
 
     # Rows
+
+    def _cells(self, screening: Screening) -> TableCells:
+        """The cells in a screening's words, which also decide a description's groups."""
+        cells = TableCells(self._fitted, self._held_out, self._marks, screening)
+        if self._sets is not None:
+            self._sets.set_groups(self._parts.groups(cells.fitted))
+        return cells
 
     def _kept(self, cells: TableCells, screening: Screening) -> tuple[Rows, list[Note]]:
         """The rows that the screening leaves, and at a site that stands alone its own counts."""
