@@ -1,5 +1,6 @@
 """Oracles that the benchmarks name with --oracle."""
 
+import operator
 import time
 from types import SimpleNamespace
 
@@ -17,9 +18,14 @@ class FreeLearner:
     """A `Learner` whose gradient costs what the bare counterpart's reply does: one pass."""
 
     rows, test_rows, validation_rows, metrics, row_gradients = 1, 0, 0, (), None
+    own_code = "the free learner"
 
     def __init__(self, size: str) -> None:
         self.size = int(size)
+        self.kernels = SimpleNamespace(nondeterministic=(), run=operator.call)
+
+    def usual_threads(self, processes: int) -> int:
+        return 1
 
     def tensors(self) -> tuple[Tensor, ...]:
         return (Tensor(name="weight", shape=(self.size,), kind="trainable"),)

@@ -2,6 +2,8 @@
 
 import hashlib
 import math
+import threading
+import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
@@ -32,12 +34,12 @@ from fedsp.core.errors import (
     printable,
 )
 from fedsp.core.method import Finished, Swaps, Task, resume
-from fedsp.core.site import Site
+from fedsp.core.site import NetworkGradients, Site
 from fedsp.core.vectors import Vector, is_finite
 from fedsp.job.plugins import is_plugin
 from fedsp.problems.custom import guarded
 from fedsp.wire import fedsp_pb2 as pb
-from fedsp.wire.frames import CHUNK_BYTES, Assembler, Message, encode
+from fedsp.wire.frames import CHUNK_BYTES, Assembler, Message, encode, encode_lazily
 
 if TYPE_CHECKING:
     from fedsp.client.masks import Masker
@@ -206,6 +208,26 @@ _FAILURE_KINDS = {
 }
 
 
+class _Stopwatch(threading.local):
+    """The time spent on the latest task. Sites on one thread take turns, so theirs adds up."""
+
+    _task = 0
+    _spent = 0.0
+    _began = 0.0
+
+    def start(self, task: int) -> None:
+        self._spent = self._spent if task == self._task else 0.0
+        self._task = task
+        self._began = time.monotonic()
+
+    def stop(self) -> float:
+        self._spent += time.monotonic() - self._began
+        return self._spent
+
+
+_STOPWATCH = _Stopwatch()
+
+
 class Outbound:
     """What authorises, performs and sends a site's replies, for one connection."""
 
@@ -222,6 +244,7 @@ class Outbound:
 
     def authorise(self, run: Run, message: Message) -> tuple[Task, list[Any]]:
         """The task and its vectors, once it is allowed and its queries are paid for."""
+        _STOPWATCH.start(message.frame.id)
         task = run.permissions.task(message.frame.task)
         site = run.work.site
         self._unfinished = None
@@ -249,18 +272,18 @@ class Outbound:
             states.current, value = task.perform(site, states.current, *vectors)
             calls = site.calls
         if (rounding := self._rounding) is None:
-            self._reply(request, calls, value)
+            self._reply(run, request, calls, value)
             return
         if rounding.reply is None or not rounding.rounds_reply:
             rounding.keep_reply(value)
-            self._reply(request, calls, value)
+            self._reply(run, request, calls, value)
         elif self._mask is None:
             words, told = RoundedReply(rounding, rounding.reply, value).plain()
-            self._reply(request, calls, told, words)
+            self._reply(run, request, calls, told, words)
         else:
             reply = RoundedReply(rounding, rounding.reply, value)
             self._unfinished = reply, request.task.mask.group
-            self._reply(request, calls, reply.first_half())
+            self._reply(run, request, calls, reply.first_half())
             return
         _keep(run, rounding)
 
@@ -285,7 +308,7 @@ class Outbound:
         self._prepare_mask(run, message, None, 1.0)
         # Without masks the scales come with the profile, so they are no query with them either.
         self._spend("Summarise", _queries_for(frame.task.summarise, vectors))
-        self._reply(frame, 0, run.work.summarise(frame.task.summarise, vectors))
+        self._reply(run, frame, 0, run.work.summarise(frame.task.summarise, vectors))
 
     def swap(self, talk: Conversation, peers: Peers, neighbours: list[int], vector: Vector) -> int:
         """Send a vector to neighbours, and return its bytes."""
@@ -356,7 +379,9 @@ class Outbound:
         if len(task.mask.group) in (0, run.terms.sites - run.terms.server_is_site):
             run.states.history = digest.hex()
 
-    def _reply(self, request: pb.Frame, calls: float, value: Vector, words: Any = None) -> None:
+    def _reply(
+        self, run: Run, request: pb.Frame, calls: float, value: Vector, words: Any = None
+    ) -> None:
         """`words` stand for the value on the wire, if it is rounded."""
         if self._mask is not None:
             (masker, share, digest) = self._mask
@@ -369,8 +394,12 @@ class Outbound:
             answer.reply.part_of_call = part
         if self._policy.queries is not None:
             answer.reply.queries = self._charge["queries"]
+        if run.guard is None and run.work.place.is_noisy and not request.task.HasField("summarise"):
+            answer.reply.seconds = _STOPWATCH.stop()
+            if network := run.work.site.oracle.find(NetworkGradients):
+                answer.reply.nondeterministic.extend(sorted(network.nondeterministic))
         self.audit("server", answer, [value], self._mask is not None)
-        self._send(encode(answer, [value if words is None else words], self.chunk_bytes))
+        self._send(encode_lazily(answer, [value if words is None else words], self.chunk_bytes))
 
 
 def _keep(run: Run, rounding: Rounding) -> None:

@@ -155,7 +155,7 @@ class Codec(NamedTuple):
         np.multiply(first, 1.0 if are_equal else shares[0], out=window)
         for share, value in zip(shares[1:], others, strict=True):
             window += value if are_equal else share * value
-        if are_equal:
+        if are_equal and shares[0] != 1:
             window *= shares[0]
         return window
 

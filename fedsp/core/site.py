@@ -1,7 +1,7 @@
 """A site as a task sees it: its oracle with its capabilities, guarded and counted."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import Literal, NamedTuple, TypeVar
 
@@ -118,6 +118,7 @@ class NetworkGradients(ABC):
 
     rows: int
     relative_mass = 1.0  # of its mean row, beside that of all sites
+    nondeterministic: Collection[str] = ()  # its operations so far whose bits may not repeat
 
     @abstractmethod
     def first_weights(self) -> Vector32: ...

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fedsp.core.parallel import each_block
+
 # The vector type and the few reductions that every layer uses.
 
 
@@ -19,6 +21,7 @@ Oracle = Callable[[Vector], Vector]
 EPSILON = 2.0**-52
 HUGE = 1e60  # far past any real iterate, and its cube is still finite
 _PIECE = 1 << 15
+_LONG = 1 << 22  # numbers, from which one pass over a vector is worth several threads
 
 
 def dot(a: Vector, b: Vector) -> float:
@@ -27,6 +30,11 @@ def dot(a: Vector, b: Vector) -> float:
 
 def norm(a: Vector) -> float:
     return math.sqrt(a.dot(a))
+
+
+def dot32(a: Vector32, b: Vector32) -> float:
+    """In float64, on all cores, and with bits that do not depend on their number."""
+    return sum(each_block(lambda u, v: float(np.einsum("i,i", u, v, dtype=float)), a, b))
 
 
 def peak(v: Vector) -> float:
@@ -40,6 +48,8 @@ def pieces(size: int, length: int = _PIECE) -> list[slice]:
 
 
 def is_finite(a: Vector | Vector32) -> bool:
+    if a.size > _LONG:
+        return all(each_block(lambda block: np.isfinite(block).all(), a))
     return math.isfinite(a.dot(a)) or bool(np.isfinite(a).all())  # the first test is faster
 
 

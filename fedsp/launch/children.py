@@ -138,7 +138,9 @@ def planned_setups(plans: list[dict[str, Any]]) -> list[SiteSetup]:
         test = source(plan["test"]) if plan.get("test") else None
         reader = reader_from(from_python(plan.get("reader", {}), "the job"), "read")
         shard = tuple(plan["shard"])
-        return Source(plan["path"], plan.get("oracle"), shard, cache, test, reader=reader)
+        sharing = plan.get("processes", 1)
+        oracle = plan.get("oracle")
+        return Source(plan["path"], oracle, shard, cache, test, reader=reader, processes=sharing)
 
     return [
         SiteSetup(

@@ -1,159 +1,115 @@
-"""Adam with Nesterov's momentum (Dozat, 2016), a block at a time so that it stays in cache."""
+"""Adam, written once for the server's NumPy arrays and for a site's tensors on its own device.
+
+`xp` is the array library, `numpy` or `torch`. Only what the two spell alike is used, and nothing is
+allocated, so a caller can go through a long vector a block at a time.
+"""
 
 import math
-from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fedsp.core.errors import DivergenceError
-from fedsp.core.space import Space
-from fedsp.core.vectors import Vector, Vector32
+from fedsp.core.parallel import each_block
+from fedsp.core.vectors import Vector32
 
-MOMENTUM = 0.9
 MEMORY = 0.99  # of the squares
 TINY = 1e-8
-_BLOCK = 1 << 15
 
 
-def blocks(*arrays: Vector32) -> Iterator[list[Vector32]]:
-    for start in range(0, arrays[0].size, _BLOCK):
-        yield [array[start : start + _BLOCK] for array in arrays]
+class Moments(NamedTuple):
+    """Adam's running means of the gradient and of its square."""
+
+    momentum: Any
+    squares: Any
 
 
-def halved_zeros(size: int) -> Vector32:
-    """A momentum in bfloat16. The server holds two states at a time, so it saves a whole copy."""
-    return np.zeros(-(-size // 2), np.float32)
+class Adam(NamedTuple):
+    """The k-th step is x ← x − length · `correction(k)` · direction."""
+
+    momentum: float
+    is_nesterov: bool  # as in Dozat (2016)
+
+    def direction(
+        self, xp: Any, gradient: Any, old: Moments, new: Moments, roots: Any, k: int
+    ) -> None:
+        """Overwrite the k-th gradient with the direction, and fill `new` and `roots`.
+
+        `new` may be `old`.
+        """
+        xp.multiply(old.momentum, self.momentum, out=new.momentum)
+        xp.multiply(gradient, 1 - self.momentum, out=roots)
+        xp.add(new.momentum, roots, out=new.momentum)
+        remember(xp, gradient, old.squares, new.squares, roots, k)
+        if self.is_nesterov:  # which looks one step ahead: (1 − β)·gradient + β·momentum
+            gradient *= (1 - self.momentum) / self.momentum
+            gradient += new.momentum
+            gradient /= roots
+        else:
+            xp.divide(new.momentum, roots, out=gradient)
+
+    def correction(self, k: int) -> float:
+        """Both means start at 0, and so fall short at first."""
+        if self.is_nesterov:
+            return self.momentum * young(k) / (1 - self.momentum ** (k + 1))
+        return young(k) / (1 - self.momentum**k)
 
 
-def _halved_blocks(*arrays: Vector32) -> Iterator[list[Vector32]]:
-    """The old momentum as float32, and room for the new, which is stored once it is filled."""
-    for old, new in blocks(*(array.view(np.uint16) for array in arrays)):  # type: ignore[arg-type]
-        filled = np.zeros(old.size, np.float32)
-        yield [(old.astype(np.uint32) << 16).view(np.float32), filled]
-        new[:] = (filled.view(np.uint32) + 0x8000) >> 16
+FOR_NETWORKS = Adam(0.9, is_nesterov=True)
+FOR_GAMES = Adam(0.5, is_nesterov=False)  # more momentum makes the players circle each other
 
 
-def clip(gradient: Vector32, longest: float) -> None:
-    """In place, as `torch.nn.utils.clip_grad_norm_` does."""
-    length = math.sqrt(np.einsum("i,i", gradient, gradient, dtype=float))
-    if length > longest:
-        gradient *= longest / length
+def remember(xp: Any, gradient: Any, old: Any, new: Any, roots: Any, k: int) -> None:
+    """Fill `new` with the mean square after the k-th gradient, and `roots` with its root."""
+    xp.multiply(gradient, gradient, out=roots)
+    roots *= 1 - MEMORY
+    xp.multiply(old, MEMORY, out=new)
+    new += roots
+    xp.sqrt(new, out=roots)
+    roots += TINY * young(k)
 
 
-def turn(
-    gradient: Vector32, momentum: Vector32, squares: Vector32, k: int
-) -> tuple[Vector32, Vector32, float]:
-    """Overwrite the k-th gradient with Adam's direction times `bias(k)`.
-
-    Return the next momentum and squares, and the slope: the sum over the entries of their
-    gradients' root mean square, which is how fast a step of Adam can change the loss.
-    """
-    next_momentum = np.empty_like(momentum)
-    next_squares = np.empty_like(squares)
-    spare = np.empty(min(_BLOCK, gradient.size), np.float32)
-    slope = 0.0
-    young = _young(k)
-    momenta = _halved_blocks if momentum.size < gradient.size else blocks
-    for (m, next_m), (g, v, next_v) in zip(
-        momenta(momentum, next_momentum), blocks(gradient, squares, next_squares), strict=True
-    ):
-        m = m[: g.size]
-        next_m = next_m[: g.size]
-        part = spare[: g.size]
-        g *= 1 - MOMENTUM
-        np.multiply(m, MOMENTUM, out=next_m)
-        next_m += g
-        np.multiply(v, MEMORY, out=next_v)
-        next_v += np.square(g, out=part)  # as (1 − MOMENTUM)² = 1 − MEMORY
-        g += np.multiply(next_m, MOMENTUM, out=part)
-        slope += float(np.sqrt(next_v, out=part).sum())
-        part += TINY * young
-        g /= part
-    return next_momentum, next_squares, _checked(slope / young)
+def slope(sums_of_roots: list[float], k: int) -> float:
+    """How fast a step of Adam can change the loss: the sum of the root mean square gradients."""
+    if not math.isfinite(total := sum(sums_of_roots)):
+        raise DivergenceError("the squares of the gradient overflowed")
+    return total / young(k)
 
 
-def bias(k: int) -> float:
-    """Both means start at 0, and so fall short at first."""
-    return (1 - MOMENTUM ** (k + 1)) / _young(k)
+def young(k: int) -> float:
+    """The share of its true size that a root mean square has after k gradients."""
+    return math.sqrt(1 - MEMORY**k)
 
 
-def remember(gradient: Vector32, squares: Vector32, k: int) -> tuple[Vector32, Vector32, float]:
-    """The next squares, their unbiased roots and the slope, for sites that take the steps."""
-    squares = MEMORY * squares + (1 - MEMORY) * gradient * gradient
-    roots = np.sqrt(squares) / _young(k) + TINY
-    return squares, roots, _checked(float(roots.sum()))
+def blend(new: Vector32, old: Vector32, target: Vector32, share: float) -> None:
+    """Fill `new` with the point that lies this share of the way from `old` to `target`."""
+    np.subtract(target, old, out=new)
+    new *= share
+    new += old
 
 
 def towards(mean: Vector32, point: Vector32, share: float) -> Vector32:
     moved = np.empty_like(mean)
-    for new, old, target in blocks(moved, mean, point):
-        np.subtract(target, old, out=new)
-        new *= share
-        new += old
+    each_block(partial(blend, share=share), moved, mean, point)
     return moved
 
 
-def _young(k: int) -> float:
-    return math.sqrt(1 - MEMORY**k)
+# A large network's momentum is stored as bfloat16, two to an entry of float32. The server holds two
+# states at a time, so that saves a whole copy of the model.
 
 
-def _checked(slope: float) -> float:
-    if not math.isfinite(slope):
-        raise DivergenceError("the squares of the gradient overflowed")
-    return slope
+def halved_zeros(size: int) -> Vector32:
+    return np.zeros(-(-size // 2), np.float32)
 
 
-# Steps that a site takes alone, corrected for its drift.
-#
-# From x, with the federation's value c there, a site at y follows c + Fᵢ(y) − Fᵢ(x). Both Fᵢ are on
-# one minibatch, so their noise mostly cancels. A solution is thus a fixed point however unlike the
-# sites are, and they need keep nothing. Large differences shorten the steps, which bounds them.
+def from_halves(stored: Vector32, block: slice) -> Vector32:
+    return np.left_shift(stored.view(np.uint16)[block], 16, dtype=np.uint32).view(np.float32)
 
 
-_CAUTION = 0.1  # the weight of each squared difference beside the server's mean square
-
-
-def adam_walk(
-    difference: Callable[[Vector32], Vector32],
-    count: int,
-    step: float,
-    common: Vector32,
-    momentum: Vector32,
-    roots: Vector32,
-) -> Vector32:
-    """The server's Adam, carried on. `difference` takes y − x, and the last y − x is returned."""
-    moved = np.zeros_like(common)
-    squares = roots * roots
-    gradient = common
-    for k in range(count):
-        if k:
-            change = difference(moved)
-            squares += _CAUTION * change * change
-            gradient = common + change
-        fresh = (1 - MOMENTUM) * gradient
-        momentum = MOMENTUM * momentum + fresh
-        moved -= step * (MOMENTUM * momentum + fresh) / np.sqrt(squares)
-    return moved
-
-
-def optimistic_walk(
-    difference: Callable[[Vector], Vector],
-    count: int,
-    space: Space,
-    x: Vector,
-    common: Vector,
-    steps: Vector,
-    roots: Vector,
-) -> Vector:
-    """The server's optimistic steps, carried on. `difference` takes y, and y − x is returned."""
-    anchor = x
-    value = common
-    squares = roots * roots
-    scale = space.evened(steps / roots)
-    for _ in range(count):
-        change = difference(space.descend(anchor, value, scale))
-        squares = squares + _CAUTION * change * change
-        value = common + change
-        scale = space.evened(steps / np.sqrt(squares))
-        anchor = space.descend(anchor, value, scale)
-    return anchor - x
+def to_halves(values: Vector32, stored: Vector32, block: slice) -> None:
+    """Round to the nearest. `values` is spoilt."""
+    bits = values.view(np.uint32)
+    bits += 0x8000
+    bits >>= 16
+    stored.view(np.uint16)[block] = bits

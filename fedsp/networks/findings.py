@@ -12,6 +12,7 @@ import numpy as np
 
 from fedsp.core.errors import number
 from fedsp.core.method import Exchanges, Poll
+from fedsp.core.result import Result
 from fedsp.core.site import HeldOut
 from fedsp.core.vectors import Vector
 from fedsp.networks.held_out import ScoreNetwork
@@ -55,6 +56,22 @@ def training_sections(run: ReportInput, fairness: float) -> list[Section]:
         note = "Weight moves to the sites whose loss is high."
         sections.append(Section("The sites' weights q", [note, *plots, table]))
     return sections
+
+
+def timing_sections(result: Result) -> list[Section]:
+    """Where the time of a mean round went."""
+    if not (timing := result.timing):
+        return []
+    parts = {"The sites' work": timing["sites"], "The wire": timing["wire"]}
+    if timing["wire"] is None:
+        parts = {"The sites' work and the wire": timing["sites"]}
+    parts["The server"] = timing["server"]
+    rows = [(name, 1e3 * seconds) for name, seconds in parts.items()]
+    notes = [f"A round took {number(1e3 * sum(parts.values()), 3)} ms on average."]
+    if advice := timing["advice"]:
+        notes.append(f"{advice[0].upper()}{advice[1:]}.")
+    table = TextTable(["Part", "Milliseconds"], rows, True, 3)
+    return [Section("Where the time goes", [" ".join(notes), table])]
 
 
 def _weights(curves: Curves, present: list[str]) -> Curves:
@@ -125,7 +142,8 @@ class NetworkReporter(Reporter[Any]):
             )
         size = sum(math.prod(t.shape) for t in run.schema.tensors if t.kind == "trainable")
         title = f"A network of {size:,} trainable parameters, from {run.schema.rows:,} rows"
-        return Findings(title, lead, sections + training_sections(run, self.problem.fairness))
+        sections += training_sections(run, self.problem.fairness)
+        return Findings(title, lead, sections + timing_sections(run.result))
 
 
 def figures(task: ScoreNetwork, reply: Vector, metrics: Sequence[str]) -> Figures:

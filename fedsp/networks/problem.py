@@ -2,24 +2,26 @@
 
 import logging
 import math
+import re
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
 
 from fedsp.core import limits
-from fedsp.core.errors import InputError, listed, quoted
+from fedsp.core.errors import FedspError, InputError, ResourceError, listed, quoted
 from fedsp.core.form import Form, Trainable
 from fedsp.core.method import Exchanges, Request
 from fedsp.core.records import Fraction
 from fedsp.core.result import Result
 from fedsp.core.site import HeldOut, NetworkGradients, Score, Site, SiteOracle, no_value
 from fedsp.core.space import Block
-from fedsp.core.vectors import Indices, Vector, Vector32
+from fedsp.core.vectors import Indices, Matrix, Vector, Vector32
 from fedsp.networks.findings import SCOPES, NetworkReporter, figures
 from fedsp.networks.held_out import ScoreNetwork
+from fedsp.networks.local_steps import Course, SiteAdam, Walks
 from fedsp.problems.base import (
     Extras,
     Place,
@@ -44,6 +46,9 @@ NO_MEAN = (
     "the loss of a batch is not the mean of its rows' losses, so the answer may differ from that of"
     " the pooled rows; divide by the number of rows, and by nothing else that depends on the batch"
 )
+_MOST_THREADS = 1024  # that a server can ask of a site
+# PyTorch's own class of error covers only some of the ways in which a device is found full.
+_OUT_OF_MEMORY = re.compile("out of memory|ALLOC_FAILED|can't allocate memory")
 
 
 class LearnerData(SiteData[Any]):
@@ -78,10 +83,11 @@ class LearnerData(SiteData[Any]):
             metrics=tuple(learner.metrics),
             weighs_rows=self._row_mass != 1,
             loss_is_no_mean=is_no_mean,
+            threads=(learner.usual_threads(source.processes),),
         )
 
     def _examined(self) -> tuple[float, bool]:
-        found = guarded("its module or data set", self.learner.reduction, self.place.rows_at_once)
+        found = self.network.call(self.learner.reduction, self.place.rows_at_once)
         if found.broadcast:
             raise InputError(
                 f"the output has shape {found.broadcast}, so the loss compares each row's output"
@@ -116,7 +122,16 @@ class LearnerData(SiteData[Any]):
                 "the loss weighs or ignores targets, and this run counts the sites by their rows;"
                 " for the pooled mean, have every party upgrade, and start again with --fresh"
             )
-        return SiteOracle(no_value, self.network)
+        self._keep_threads(schema, place)
+        return SiteOracle(no_value, self.network, Walks(self.network.walk))
+
+    def _keep_threads(self, schema: Schema, place: Place) -> None:
+        """Use as many as when the run began, as the order of PyTorch's sums depends on them."""
+        (usual,) = self.profile.threads
+        kept = schema.threads[place.index] if len(schema.threads) == place.sites else usual
+        if kept != usual:
+            log.info(f"the run began with {kept} threads here, and keeps them in place of {usual}")
+        self.learner.kernels.threads = min(max(kept, 1), _MOST_THREADS)
 
     def own_result(self, site: Site, name: str, told: Result, extras: Extras) -> Result | None:
         x = np.concatenate([array.ravel() for array in told.solution.values()])
@@ -161,15 +176,35 @@ def in_use(tensors: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
 
 
 class GuardedNetwork(NetworkGradients):
-    """An error in the user's module or data names its place, as an oracle's does."""
+    """The user's code, run with the site's kernels. An error in it names its place."""
 
     def __init__(self, learner: Any, place: Place) -> None:
         self._learner = learner
         self.rows = learner.rows
+        self.nondeterministic = learner.kernels.nondeterministic
         self._at_once = place.rows_at_once
         self._scores: dict[HeldOut, tuple[object, Score]] = {}  # the last, with what was asked
         # They leave without noise at any time, so under privacy no row may have touched them.
         self._first = learner.first_weights().copy if place.is_private else learner.first_weights
+
+    def call(self, work: Callable[..., Any], *arguments: Any, what: str = "") -> Any:
+        """The errors say that `what` raised them."""
+        what = what or self._learner.own_code
+        try:
+            return guarded(what, self._learner.kernels.run, work, *arguments)
+        except FedspError as error:
+            if not _OUT_OF_MEMORY.search(str(error.__cause__)):
+                raise
+            raise ResourceError(self._out_of_memory(what)) from error.__cause__
+
+    def _out_of_memory(self, what: str) -> str:
+        fault = f"{what} ran out of memory"
+        if self._at_once == 1 or not self.rows:
+            return f"{fault}; free its device or use a larger one, and run again to continue"
+        return (
+            f"{fault}, with up to {self._at_once:,} rows at once; set method.micro_batch to"
+            f" {self._at_once // 2:,} or less, and run again to continue"
+        )
 
     def first_weights(self) -> Vector32:
         return self._first()
@@ -177,20 +212,29 @@ class GuardedNetwork(NetworkGradients):
     def gradient(
         self, x: Vector32, rows: Indices, seed: int, factor: float, out: Vector32, pace: float = 0.0
     ) -> float:
-        arguments = x, rows, seed, factor, out, pace, self._at_once
-        return guarded("its module or data set", self._learner.gradient, *arguments)
+        return self.call(self._learner.gradient, x, rows, seed, factor, out, pace, self._at_once)
+
+    def walk(
+        self,
+        x: Vector32,
+        state: SiteAdam | None,
+        course: Course,
+        gradient: Vector32,
+        move: Vector32,
+    ) -> tuple[SiteAdam, Matrix]:
+        return self.call(self._learner.walk, x, state, course, gradient, move, self._at_once)
 
     def row_gradients(
         self, x: Vector32, rows: Indices
     ) -> Iterator[tuple[Vector, Vector32, Vector]]:
-        return self._learner.row_gradients(x, rows)
+        return self._learner.row_gradients(x, rows, self._at_once)
 
     def score(self, x: Vector32, part: HeldOut, with_metrics: bool) -> Score:
         asked = zlib.crc32(x.data), with_metrics and bool(self._learner.metrics)
         if part not in self._scores or self._scores[part][0] != asked:
             what = f"its module, metrics or {part} set"
             arguments = (x, part, with_metrics, self._at_once)
-            self._scores[part] = asked, guarded(what, self._learner.score, *arguments)
+            self._scores[part] = asked, self.call(self._learner.score, *arguments, what=what)
             if not math.isfinite(self._scores[part][1].loss):
                 log.warning(f"the loss on this site's {part} rows is NaN or infinite")
         return self._scores[part][1]
@@ -253,6 +297,7 @@ def schema_of_modules(profiles: Mapping[str, Profile]) -> Schema:
         frozen=tuple(tensor for tensor in in_use(first.tensors) if tensor.digest),
         validation_rows=sum(profile.validation_rows for profile in profiles.values()),
         metrics=_metrics(profiles),
+        threads=tuple(count for profile in profiles.values() for count in profile.threads[:1]),
     )
 
 

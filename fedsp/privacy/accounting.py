@@ -10,6 +10,7 @@ from msgspec import Struct
 
 from fedsp.core.errors import InputError, ProtocolError
 from fedsp.core.method import Plan, Task
+from fedsp.core.parallel import each_block
 from fedsp.core.site import Site
 from fedsp.core.vectors import Matrix, Vector, Vector32
 
@@ -18,6 +19,7 @@ from fedsp.core.vectors import Matrix, Vector, Vector32
 
 _GRID = 2.0**-22  # of the sensitivity: the farthest that rounding to whole numbers moves a vector
 _MARGIN = 1.001  # on the noise: for that, for sums of floats, and for the Gaussian being discrete
+_DRAWN_AT_ONCE = 512  # numbers, which take some milliseconds
 
 
 def library(name: str) -> Any:
@@ -65,15 +67,19 @@ def with_noise(value: Vector, sensitivity: float, multiplier: float) -> Vector:
     """Round to a fine grid, and add discrete Gaussian noise from the system's secret randomness.
 
     Floating-point noise would leave gaps in what can come out, and those give the input away.
+    Each entry's noise is independent of the others', so blocks of them are drawn on all cores.
     """
     dp = library("opendp.prelude")
     unit = _GRID * sensitivity / math.sqrt(value.size)
     dp.enable_features("contrib")
-    whole = dp.vector_domain(dp.atom_domain(T="i64"), size=value.size)
-    gaussian = dp.m.make_gaussian(
-        whole, dp.l2_distance(T=float), _MARGIN * multiplier * sensitivity / unit
-    )
-    return unit * np.array(gaussian(np.round(value / unit).astype(np.int64)), dtype=float)
+    scale = _MARGIN * multiplier * sensitivity / unit
+
+    def noisy(integers: Any) -> Any:
+        whole = dp.vector_domain(dp.atom_domain(T="i64"), size=integers.size)
+        return dp.m.make_gaussian(whole, dp.l2_distance(T=float), scale)(integers)
+
+    blocks = each_block(noisy, np.round(value / unit).astype(np.int64), length=_DRAWN_AT_ONCE)
+    return unit * np.concatenate(blocks, dtype=float)
 
 
 # The base of private tasks. They give exact statistics, to which the client adds noise.

@@ -18,6 +18,7 @@ from fedsp.server.history import Progress, Snapshot
 from fedsp.server.links import SiteSlot
 from fedsp.server.recovery import Outcome
 from fedsp.server.scoring import in_words
+from fedsp.server.timing import mean_round
 from fedsp.tables.schema import Schema
 from fedsp.wire import fedsp_pb2 as pb
 from fedsp.wire.frames import encode, to_fields
@@ -77,6 +78,8 @@ def conclude(job: Job, schema: Schema | None, outcome: Outcome) -> Result:
         oracle_calls=p.oracle_calls,
         oracle_calls_by_player=by_site(p.calls_by_site),
         seconds=p.seconds,
+        timing=mean_round(terms, p.times),
+        nondeterministic=list(p.nondeterministic) or None,
         solution=solution,
     ).changed(**json.loads(outcome.found))
     return with_model(terms, schema, result)
@@ -166,6 +169,11 @@ def _message(job: Job, schema: Schema | None, status: str, cause: str, final: Sn
         names = listed(list(map(quoted, maximised))) if maximised else "no block"
         message += f". It maximised over {names}"
     notes = [f"Note: {text}" for text in p.remarks]
+    if p.nondeterministic:
+        notes.append(
+            f"Note: PyTorch has no deterministic kernel for {listed(list(p.nondeterministic))}, so"
+            " another run, or a resumed one, may end with other bits"
+        )
     if p.warning:
         notes.append(f"Warning: {p.warning}")
     if job.left_out:

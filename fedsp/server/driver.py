@@ -35,8 +35,9 @@ from fedsp.core.vectors import Vector
 from fedsp.job.spec import Job, Stop
 from fedsp.problems.base import StageInput, StageOutput
 from fedsp.server.exchange import Exchange
-from fedsp.server.history import TRAFFIC, History, Progress, Snapshot
+from fedsp.server.history import TRAFFIC, History, Progress, RoundTimes, Snapshot
 from fedsp.server.scoring import Scorer, TrainingMonitor
+from fedsp.server.timing import RoundClock
 from fedsp.solvers.diagnosis import cold_residual
 from fedsp.tables.schema import Schema
 
@@ -73,6 +74,7 @@ class Driver:
         self.scorer = Scorer(job.terms, schema, context, self.progress, history)
         self.monitor = TrainingMonitor(job, context, self.progress, history)
         context.queries_spent = self.progress.queries
+        self._clock = RoundClock()
         self._began = time.monotonic() - self.progress.seconds
 
     def run(self, reached: Callable[[Snapshot], None]) -> tuple[str, str]:
@@ -275,7 +277,12 @@ class Driver:
             if progress.rounds + cost > self.stop.max_rounds:
                 raise _EndError("max_rounds")
             self._record()
+        self._clock.ask()
         answer = self.exchange.carry(event, bits)
+        self._clock.answered()
+        if self.trains and counter == "rounds":
+            times = progress.times or RoundTimes()
+            progress.times = self._clock.with_last_round(times, self.exchange.site_seconds)
         self.context.queries_spent = progress.queries
         setattr(progress, counter, getattr(progress, counter) + cost)
         return answer

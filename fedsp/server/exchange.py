@@ -19,7 +19,7 @@ from fedsp.core.codecs import (
     Words,
     split_peaks,
 )
-from fedsp.core.errors import DivergenceError, FedspError, ProtocolError, UndefinedError
+from fedsp.core.errors import DivergenceError, FedspError, ProtocolError, UndefinedError, printable
 from fedsp.core.form import Form
 from fedsp.core.method import Event, Poll, Request, Task
 from fedsp.core.vectors import EPSILON, Vector, Vector32, is_finite
@@ -28,7 +28,7 @@ from fedsp.server.history import Progress
 from fedsp.server.hub import Hub
 from fedsp.server.links import Chunk, SiteSlot
 from fedsp.wire import fedsp_pb2 as pb
-from fedsp.wire.frames import CHUNK_BYTES, encode, task_fields
+from fedsp.wire.frames import CHUNK_BYTES, encode, encode_lazily, size_of, task_fields
 
 # Adding rounded replies as they stream in. Masked ones first agree on a grid.
 
@@ -88,6 +88,9 @@ def add_masked(streams: WordStreams, grid: Grid, bounds: Vector32, change: Any) 
 _CHUNK_WORDS = CHUNK_BYTES // 8
 _SHORT = 1 << 14  # numbers in a reply; beyond this, a second pass over each would show
 _LONG = 1 << 15  # numbers, from which a masked sum saves more in words than a second trip costs
+_MOST_NAMED = 20  # of the operations that sites say are not deterministic
+
+OnProgress = Callable[[Any, int], None]
 
 
 class Exchange:
@@ -103,6 +106,7 @@ class Exchange:
         self.position = 0
         self._deadline = 0.0
         self.has_rounded = False  # in the last exchange
+        self.site_seconds = 0.0  # in the last exchange, of the slowest site that told its time
 
     def ask_each(
         self,
@@ -126,6 +130,7 @@ class Exchange:
         With `bits`, a task that allows it is rounded.
         """
         self.has_rounded = False
+        self.site_seconds = 0.0
         if isinstance(event, Poll):
             return self._poll(event)
         assert isinstance(event, Request)
@@ -164,7 +169,7 @@ class Exchange:
             self._send(
                 task, request.vectors, slots, plain, codec.words(size), codec.masked_words(size)
             )
-            return self._sum(slots, shares[:plain], size, codec)
+            return self._sum(slots, shares[:plain], size, codec, request.on_progress)
         task["rounding"] = {"bits": rounding.bits, "is_shared": rounding.is_shared}
         vectors = rounding.encode_vectors(request.vectors)
         if rounding.reply is None or not rounding.rounds_reply:
@@ -212,18 +217,29 @@ class Exchange:
         words = [plain_words] * plain + [masked_words] * (len(slots) - plain)
         self._post(message_id, list(zip(slots, [frames] * len(slots), words, strict=True)))
 
-    def _sum(self, slots: list[SiteSlot], shares: list[float], size: int, codec: Codec) -> Vector:
+    def _sum(
+        self,
+        slots: list[SiteSlot],
+        shares: list[float],
+        size: int,
+        codec: Codec,
+        on_progress: OnProgress | None = None,
+    ) -> Vector:
         """The sites without a share have applied their own, and a mask."""
-        total = self._plain_sum(slots[: len(shares)], shares, size, codec)
-        if masked := slots[len(shares) :]:
-            for start, parts in self._chunks(masked, codec.masked_words(size)):
-                codec.add_masked(total, start, [part.data for part in parts])
+        plain = slots[: len(shares)]
+        if not (masked := slots[len(shares) :]):
+            return self._plain_sum(plain, shares, size, codec, on_progress)
+        total = self._plain_sum(plain, shares, size, codec, None)
+        for start, parts in self._chunks(masked, codec.masked_words(size)):
+            codec.add_masked(total, start, [part.data for part in parts])
+            if on_progress is not None:
+                on_progress(total, (start + _CHUNK_WORDS) // codec.exact_sum.words)
         return total
 
     def _poll(self, poll: Poll) -> list[Vector]:
         slots = self.hub.slots
         message_id = self.hub.next_id()
-        encoded: dict[tuple[Task, int], list[bytes]] = {}
+        encoded: dict[tuple[Task, int], Sequence[bytes]] = {}
         messages = []
         for slot, size in zip(slots, poll.reply_sizes, strict=True):
             task = poll.tasks if isinstance(poll.tasks, Task) else poll.tasks[slot.index]
@@ -241,7 +257,12 @@ class Exchange:
         return replies
 
     def _plain_sum(
-        self, slots: list[SiteSlot], shares: list[float], size: int, codec: Codec
+        self,
+        slots: list[SiteSlot],
+        shares: list[float],
+        size: int,
+        codec: Codec,
+        on_progress: OnProgress | None,
     ) -> Vector:
         if not slots:
             return np.zeros(size, codec.dtype)
@@ -254,6 +275,8 @@ class Exchange:
             is_judged = self.terms.method.estimates_error and size <= _SHORT
             if codec is FLOAT64 and (is_judged or self.progress.initial is None):
                 _drop_rounding(total[start:], [np.frombuffer(part.data) for part in parts], shares)
+            if on_progress is not None:
+                on_progress(total, (start + _CHUNK_WORDS) * codec.per_word)
         return total
 
     def _is_own(self, slot: SiteSlot) -> bool:
@@ -261,17 +284,17 @@ class Exchange:
 
     def _frames(
         self, message_id: int, task: dict[str, Any], vectors: Sequence[Vector]
-    ) -> list[bytes]:
-        return encode(
+    ) -> Sequence[bytes]:
+        return encode_lazily(
             pb.Frame(id=message_id, task=pb.Task(position=self.position, **task)), vectors
         )
 
-    def _post(self, message_id: int, messages: list[tuple[SiteSlot, list[bytes], int]]) -> None:
+    def _post(self, message_id: int, messages: list[tuple[SiteSlot, Sequence[bytes], int]]) -> None:
         self.hub.post(message_id, "reply", messages)
         for slot, frames, _ in messages:
             if not self._is_own(slot):
                 self.progress.messages += 2
-                self.progress.bytes_down += sum(map(len, frames))
+                self.progress.bytes_down += size_of(frames)
         self._deadline = time.monotonic() + self.seconds
 
     def _chunks(self, slots: list[SiteSlot], words: int) -> Iterator[tuple[int, list[Chunk]]]:
@@ -289,6 +312,9 @@ class Exchange:
             if 0 < reply.part_of_call < 1:
                 whole, progress.part_of_call = divmod(progress.part_of_call + reply.part_of_call, 1)
                 progress.oracle_calls += int(whole)
+            self.site_seconds = max(self.site_seconds, reply.seconds)
+            if reply.nondeterministic:
+                self._note_nondeterministic(reply.nondeterministic)
             progress.messages += reply.peer_messages
             progress.bytes_peers += reply.peer_bytes
             progress.bytes_up += 0 if self._is_own(slot) else part.size
@@ -297,6 +323,10 @@ class Exchange:
             calls = [min(part.frame.reply.calls, 2**40) for part in parts]
             progress.calls_by_site = progress.calls_by_site + calls
         return parts
+
+    def _note_nondeterministic(self, names: Sequence[str]) -> None:
+        known = {*self.progress.nondeterministic, *(printable(name, 100) for name in names)}
+        self.progress.nondeterministic = tuple(sorted(known)[:_MOST_NAMED])
 
 
 def _require_known(task: Task, slots: list[SiteSlot]) -> None:

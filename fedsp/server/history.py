@@ -33,6 +33,16 @@ class HeldOutCurve(State, frozen=True):
 
 
 @stored
+class RoundTimes(State, frozen=True):
+    """Where the seconds of a training's rounds went."""
+
+    rounds: int = 0
+    sites: float = 0.0  # the work of each round's slowest
+    wire: float = 0.0  # the rest of the wait for the sum
+    server: float = 0.0  # between the sum and the next request
+
+
+@stored
 class Progress(State, frozen=False):  # type: ignore[misc]
     """What the driver has counted and measured."""
 
@@ -76,6 +86,8 @@ class Progress(State, frozen=False):  # type: ignore[misc]
     remarks: tuple[str, ...] = ()
     trail: tuple[Pair, ...] = ()  # the first and the last points, for doubts about the answer
     references: References | None = None  # of `bits`
+    times: RoundTimes | None = None
+    nondeterministic: tuple[str, ...] = ()  # PyTorch's operations, as the sites named them
 
     @property
     def best_round(self) -> int | None:
@@ -109,20 +121,27 @@ _PREFIX = "events.out.tfevents."
 
 
 class EventFile:
-    """A file of TensorBoard's events, in place of any earlier ones of fedsp's in the folder."""
+    """A new file of TensorBoard's events, which goes on from the end of a round.
 
-    def __init__(self, folder: Path) -> None:
+    Earlier files stay, as a running TensorBoard may be reading them. It drops what they hold of
+    later rounds when it reads that a session starts there.
+    """
+
+    def __init__(self, folder: Path, rounds: int) -> None:
         from tensorboardX.proto.event_pb2 import SessionLog
         from tensorboardX.record_writer import RecordWriter
 
         folder.mkdir(exist_ok=True)
-        for earlier in folder.glob(f"{_PREFIX}*.fedsp"):
-            earlier.unlink()
-        path = folder / f"{_PREFIX}{time.time_ns()}.fedsp"
+        earlier = [path.name.split(".")[-2] for path in folder.glob(f"{_PREFIX}*.fedsp")]
+        self.is_first = not earlier
+        # A reader takes files in the order of their names, and the clock may have been set back.
+        stamp = max([time.time_ns(), *(int(each) + 1 for each in earlier if each.isdecimal())])
+        path = folder / f"{_PREFIX}{stamp}.fedsp"
         path.touch(PRIVATE)
         self._records = RecordWriter(str(path.absolute()))
         self._write(file_version="brain.Event:2")
-        self._write(session_log={"status": SessionLog.START})  # a reader drops what it has shown
+        first_round = 0 if self.is_first else rounds + 1
+        self._write(step=first_round, session_log={"status": SessionLog.START})
 
     def add(self, step: int, scalars: Mapping[str, float]) -> None:
         values = [{"tag": name, "simple_value": value} for name, value in scalars.items()]
@@ -177,7 +196,7 @@ class History:
             self._handle = os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_APPEND, PRIVATE)
             if columns:
                 self._columns = list(columns)
-                self._events = EventFile(self._path.parent / _CURVES)
+                self._events = EventFile(self._path.parent / _CURVES, rounds)
             with open(self._handle, "rb", closefd=False) as file:
                 lines = size = 0
                 while rounds and lines <= rounds and (line := file.readline()).endswith(b"\n"):
@@ -197,9 +216,10 @@ class History:
         cells = line.decode(errors="replace").strip().split(",")[_USUAL_COLUMNS:]
         if not row:  # an earlier release may have begun the file, with fewer columns
             self._columns = cells
-            return
-        with contextlib.suppress(ValueError):
-            self._draw(row, {n: float(c) for n, c in zip(self._columns, cells, strict=False) if c})
+        elif self._events.is_first:
+            named = zip(self._columns, cells, strict=False)
+            with contextlib.suppress(ValueError):
+                self._draw(row, {name: float(cell) for name, cell in named if cell})
 
     def _draw(self, row: int, values: dict[str, float]) -> None:
         if self._events is not None and values:

@@ -12,6 +12,7 @@ from fedsp.core.method import Assessed, Certified, Context, Measured, Remark, Sc
 from fedsp.core.vectors import EPSILON, Oracle, Vector, norm
 from fedsp.job.spec import Job, Terms
 from fedsp.server.history import HeldOutCurve, History, Progress
+from fedsp.server.timing import mean_round
 from fedsp.solvers.diagnosis import TRAIL, Pair, sign_evidence, sign_warning, suspected_error
 from fedsp.tables.schema import Schema
 
@@ -293,6 +294,8 @@ class TrainingMonitor:
             log.warning(text)
         texts = filter(None, [self._progress.warning, *cautions, *found])
         self._progress.warning = ". Warning: ".join(texts)
+        if (timing := mean_round(self._job.terms, self._progress.times)) and timing["advice"]:
+            log.info(timing["advice"])
 
     def _overfitting(self) -> str:
         curve = self._progress.held_out

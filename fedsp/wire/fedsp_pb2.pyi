@@ -101,7 +101,7 @@ class Welcome(_message.Message):
     def __init__(self, version: _Optional[int] = ..., run: _Optional[str] = ..., terms: _Optional[str] = ..., index: _Optional[int] = ..., chunk_bytes: _Optional[int] = ..., resumable: bool = ..., patience: _Optional[float] = ..., finished: bool = ..., revision: _Optional[int] = ...) -> None: ...
 
 class Profile(_message.Message):
-    __slots__ = ("weight", "rows", "shape", "features", "target", "labels", "named", "sparse", "zero_based", "private_set", "fingerprint", "calls", "address", "groups", "held_out", "tensors", "queries_left", "lacks_record", "compared", "confirmed", "notes", "unused_recodes", "unused_words", "checksums", "has_few_codes", "min_rows", "marks", "remembered", "avoids_being_alone", "held_back", "validation_rows", "metrics", "weighs_rows", "loss_is_no_mean", "players", "maximised", "sets", "has_own_losses", "trains")
+    __slots__ = ("weight", "rows", "shape", "features", "target", "labels", "named", "sparse", "zero_based", "private_set", "fingerprint", "calls", "address", "groups", "held_out", "tensors", "queries_left", "lacks_record", "compared", "confirmed", "notes", "unused_recodes", "unused_words", "checksums", "has_few_codes", "min_rows", "marks", "remembered", "avoids_being_alone", "held_back", "validation_rows", "metrics", "weighs_rows", "loss_is_no_mean", "players", "maximised", "sets", "has_own_losses", "trains", "threads")
     WEIGHT_FIELD_NUMBER: _ClassVar[int]
     ROWS_FIELD_NUMBER: _ClassVar[int]
     SHAPE_FIELD_NUMBER: _ClassVar[int]
@@ -141,6 +141,7 @@ class Profile(_message.Message):
     SETS_FIELD_NUMBER: _ClassVar[int]
     HAS_OWN_LOSSES_FIELD_NUMBER: _ClassVar[int]
     TRAINS_FIELD_NUMBER: _ClassVar[int]
+    THREADS_FIELD_NUMBER: _ClassVar[int]
     weight: float
     rows: int
     shape: _containers.RepeatedScalarFieldContainer[int]
@@ -180,7 +181,8 @@ class Profile(_message.Message):
     sets: _containers.RepeatedScalarFieldContainer[str]
     has_own_losses: bool
     trains: bool
-    def __init__(self, weight: _Optional[float] = ..., rows: _Optional[int] = ..., shape: _Optional[_Iterable[int]] = ..., features: _Optional[_Iterable[_Union[Feature, _Mapping]]] = ..., target: _Optional[str] = ..., labels: _Optional[_Iterable[str]] = ..., named: bool = ..., sparse: bool = ..., zero_based: bool = ..., private_set: bool = ..., fingerprint: _Optional[str] = ..., calls: _Optional[int] = ..., address: _Optional[str] = ..., groups: _Optional[_Iterable[str]] = ..., held_out: _Optional[int] = ..., tensors: _Optional[_Iterable[_Union[Tensor, _Mapping]]] = ..., queries_left: _Optional[int] = ..., lacks_record: bool = ..., compared: _Optional[_Iterable[str]] = ..., confirmed: _Optional[_Iterable[str]] = ..., notes: _Optional[_Iterable[str]] = ..., unused_recodes: _Optional[_Iterable[bool]] = ..., unused_words: _Optional[_Iterable[bool]] = ..., checksums: _Optional[_Iterable[int]] = ..., has_few_codes: bool = ..., min_rows: _Optional[int] = ..., marks: _Optional[_Iterable[str]] = ..., remembered: _Optional[_Iterable[str]] = ..., avoids_being_alone: bool = ..., held_back: _Optional[_Iterable[str]] = ..., validation_rows: _Optional[int] = ..., metrics: _Optional[_Iterable[str]] = ..., weighs_rows: bool = ..., loss_is_no_mean: bool = ..., players: _Optional[_Iterable[str]] = ..., maximised: _Optional[_Iterable[str]] = ..., sets: _Optional[_Iterable[str]] = ..., has_own_losses: bool = ..., trains: bool = ...) -> None: ...
+    threads: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, weight: _Optional[float] = ..., rows: _Optional[int] = ..., shape: _Optional[_Iterable[int]] = ..., features: _Optional[_Iterable[_Union[Feature, _Mapping]]] = ..., target: _Optional[str] = ..., labels: _Optional[_Iterable[str]] = ..., named: bool = ..., sparse: bool = ..., zero_based: bool = ..., private_set: bool = ..., fingerprint: _Optional[str] = ..., calls: _Optional[int] = ..., address: _Optional[str] = ..., groups: _Optional[_Iterable[str]] = ..., held_out: _Optional[int] = ..., tensors: _Optional[_Iterable[_Union[Tensor, _Mapping]]] = ..., queries_left: _Optional[int] = ..., lacks_record: bool = ..., compared: _Optional[_Iterable[str]] = ..., confirmed: _Optional[_Iterable[str]] = ..., notes: _Optional[_Iterable[str]] = ..., unused_recodes: _Optional[_Iterable[bool]] = ..., unused_words: _Optional[_Iterable[bool]] = ..., checksums: _Optional[_Iterable[int]] = ..., has_few_codes: bool = ..., min_rows: _Optional[int] = ..., marks: _Optional[_Iterable[str]] = ..., remembered: _Optional[_Iterable[str]] = ..., avoids_being_alone: bool = ..., held_back: _Optional[_Iterable[str]] = ..., validation_rows: _Optional[int] = ..., metrics: _Optional[_Iterable[str]] = ..., weighs_rows: bool = ..., loss_is_no_mean: bool = ..., players: _Optional[_Iterable[str]] = ..., maximised: _Optional[_Iterable[str]] = ..., sets: _Optional[_Iterable[str]] = ..., has_own_losses: bool = ..., trains: bool = ..., threads: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Tensor(_message.Message):
     __slots__ = ("name", "shape", "kind", "digest")
@@ -205,7 +207,7 @@ class Feature(_message.Message):
     def __init__(self, name: _Optional[str] = ..., levels: _Optional[_Iterable[str]] = ..., numeric: bool = ...) -> None: ...
 
 class Schema(_message.Message):
-    __slots__ = ("rows", "shape", "features", "target", "labels", "named", "sparse", "zero_based", "private_set", "groups", "held_out", "group_rows", "has_classes", "tensors", "totals", "compared", "validation_rows", "screening", "players", "sets", "trains")
+    __slots__ = ("rows", "shape", "features", "target", "labels", "named", "sparse", "zero_based", "private_set", "groups", "held_out", "group_rows", "has_classes", "tensors", "totals", "compared", "validation_rows", "screening", "players", "sets", "trains", "threads")
     ROWS_FIELD_NUMBER: _ClassVar[int]
     SHAPE_FIELD_NUMBER: _ClassVar[int]
     FEATURES_FIELD_NUMBER: _ClassVar[int]
@@ -227,6 +229,7 @@ class Schema(_message.Message):
     PLAYERS_FIELD_NUMBER: _ClassVar[int]
     SETS_FIELD_NUMBER: _ClassVar[int]
     TRAINS_FIELD_NUMBER: _ClassVar[int]
+    THREADS_FIELD_NUMBER: _ClassVar[int]
     rows: int
     shape: _containers.RepeatedScalarFieldContainer[int]
     features: _containers.RepeatedCompositeFieldContainer[Feature]
@@ -248,7 +251,8 @@ class Schema(_message.Message):
     players: _containers.RepeatedScalarFieldContainer[str]
     sets: _containers.RepeatedScalarFieldContainer[str]
     trains: bool
-    def __init__(self, rows: _Optional[int] = ..., shape: _Optional[_Iterable[int]] = ..., features: _Optional[_Iterable[_Union[Feature, _Mapping]]] = ..., target: _Optional[str] = ..., labels: _Optional[_Iterable[str]] = ..., named: bool = ..., sparse: bool = ..., zero_based: bool = ..., private_set: bool = ..., groups: _Optional[_Iterable[str]] = ..., held_out: _Optional[int] = ..., group_rows: _Optional[_Iterable[int]] = ..., has_classes: bool = ..., tensors: _Optional[_Iterable[_Union[Tensor, _Mapping]]] = ..., totals: _Optional[_Iterable[float]] = ..., compared: _Optional[_Iterable[str]] = ..., validation_rows: _Optional[int] = ..., screening: _Optional[str] = ..., players: _Optional[_Iterable[str]] = ..., sets: _Optional[_Iterable[str]] = ..., trains: bool = ...) -> None: ...
+    threads: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, rows: _Optional[int] = ..., shape: _Optional[_Iterable[int]] = ..., features: _Optional[_Iterable[_Union[Feature, _Mapping]]] = ..., target: _Optional[str] = ..., labels: _Optional[_Iterable[str]] = ..., named: bool = ..., sparse: bool = ..., zero_based: bool = ..., private_set: bool = ..., groups: _Optional[_Iterable[str]] = ..., held_out: _Optional[int] = ..., group_rows: _Optional[_Iterable[int]] = ..., has_classes: bool = ..., tensors: _Optional[_Iterable[_Union[Tensor, _Mapping]]] = ..., totals: _Optional[_Iterable[float]] = ..., compared: _Optional[_Iterable[str]] = ..., validation_rows: _Optional[int] = ..., screening: _Optional[str] = ..., players: _Optional[_Iterable[str]] = ..., sets: _Optional[_Iterable[str]] = ..., trains: bool = ..., threads: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Screen(_message.Message):
     __slots__ = ("screening",)
@@ -339,7 +343,7 @@ class Notice(_message.Message):
     def __init__(self, message: _Optional[str] = ...) -> None: ...
 
 class Task(_message.Message):
-    __slots__ = ("position", "mask", "rounding", "evaluate", "summarise", "measure_constants", "skip_steps", "local_steps", "play", "own_start", "respond", "collect", "mirror_steps", "sliding_steps", "relay", "barycenter_steps", "transport_steps", "offer_bound", "transport_cost", "linearise", "measure_stiffness", "dependence", "quadratics", "confine", "sum_figures", "count_ranks", "first_weights", "minibatch", "score_network", "private_gram", "private_gradient", "private_minibatch", "private_weighted_gradient", "dual_steps", "profile_loss", "information", "describe_cohort", "sum_gains", "describe_columns", "suggest_scales", "propose", "regret", "rank", "commit", "scaled_sum", "plugin_task", "correction", "bregman_step", "corrected_steps")
+    __slots__ = ("position", "mask", "rounding", "evaluate", "summarise", "measure_constants", "skip_steps", "local_steps", "play", "own_start", "respond", "collect", "mirror_steps", "sliding_steps", "relay", "barycenter_steps", "transport_steps", "offer_bound", "transport_cost", "linearise", "measure_stiffness", "dependence", "quadratics", "confine", "sum_figures", "count_ranks", "first_weights", "minibatch", "score_network", "private_gram", "private_gradient", "private_minibatch", "private_weighted_gradient", "dual_steps", "profile_loss", "information", "describe_cohort", "sum_gains", "describe_columns", "suggest_scales", "propose", "regret", "rank", "commit", "scaled_sum", "plugin_task", "correction", "bregman_step", "corrected_steps", "game_steps")
     POSITION_FIELD_NUMBER: _ClassVar[int]
     MASK_FIELD_NUMBER: _ClassVar[int]
     ROUNDING_FIELD_NUMBER: _ClassVar[int]
@@ -389,6 +393,7 @@ class Task(_message.Message):
     CORRECTION_FIELD_NUMBER: _ClassVar[int]
     BREGMAN_STEP_FIELD_NUMBER: _ClassVar[int]
     CORRECTED_STEPS_FIELD_NUMBER: _ClassVar[int]
+    GAME_STEPS_FIELD_NUMBER: _ClassVar[int]
     position: int
     mask: Mask
     rounding: Rounding
@@ -438,21 +443,26 @@ class Task(_message.Message):
     correction: Correction
     bregman_step: BregmanStep
     corrected_steps: CorrectedSteps
-    def __init__(self, position: _Optional[int] = ..., mask: _Optional[_Union[Mask, _Mapping]] = ..., rounding: _Optional[_Union[Rounding, _Mapping]] = ..., evaluate: _Optional[_Union[Evaluate, _Mapping]] = ..., summarise: _Optional[_Union[Summarise, _Mapping]] = ..., measure_constants: _Optional[_Union[MeasureConstants, _Mapping]] = ..., skip_steps: _Optional[_Union[SkipSteps, _Mapping]] = ..., local_steps: _Optional[_Union[LocalSteps, _Mapping]] = ..., play: _Optional[_Union[Play, _Mapping]] = ..., own_start: _Optional[_Union[OwnStart, _Mapping]] = ..., respond: _Optional[_Union[Respond, _Mapping]] = ..., collect: _Optional[_Union[Collect, _Mapping]] = ..., mirror_steps: _Optional[_Union[MirrorSteps, _Mapping]] = ..., sliding_steps: _Optional[_Union[SlidingSteps, _Mapping]] = ..., relay: _Optional[_Union[Relay, _Mapping]] = ..., barycenter_steps: _Optional[_Union[BarycenterSteps, _Mapping]] = ..., transport_steps: _Optional[_Union[TransportSteps, _Mapping]] = ..., offer_bound: _Optional[_Union[OfferBound, _Mapping]] = ..., transport_cost: _Optional[_Union[TransportCost, _Mapping]] = ..., linearise: _Optional[_Union[Linearise, _Mapping]] = ..., measure_stiffness: _Optional[_Union[MeasureStiffness, _Mapping]] = ..., dependence: _Optional[_Union[Dependence, _Mapping]] = ..., quadratics: _Optional[_Union[Quadratics, _Mapping]] = ..., confine: _Optional[_Union[Confine, _Mapping]] = ..., sum_figures: _Optional[_Union[SumFigures, _Mapping]] = ..., count_ranks: _Optional[_Union[CountRanks, _Mapping]] = ..., first_weights: _Optional[_Union[FirstWeights, _Mapping]] = ..., minibatch: _Optional[_Union[Minibatch, _Mapping]] = ..., score_network: _Optional[_Union[ScoreNetwork, _Mapping]] = ..., private_gram: _Optional[_Union[PrivateGram, _Mapping]] = ..., private_gradient: _Optional[_Union[PrivateGradient, _Mapping]] = ..., private_minibatch: _Optional[_Union[PrivateMinibatch, _Mapping]] = ..., private_weighted_gradient: _Optional[_Union[PrivateWeightedGradient, _Mapping]] = ..., dual_steps: _Optional[_Union[DualSteps, _Mapping]] = ..., profile_loss: _Optional[_Union[ProfileLoss, _Mapping]] = ..., information: _Optional[_Union[Information, _Mapping]] = ..., describe_cohort: _Optional[_Union[DescribeCohort, _Mapping]] = ..., sum_gains: _Optional[_Union[SumGains, _Mapping]] = ..., describe_columns: _Optional[_Union[DescribeColumns, _Mapping]] = ..., suggest_scales: _Optional[_Union[SuggestScales, _Mapping]] = ..., propose: _Optional[_Union[Propose, _Mapping]] = ..., regret: _Optional[_Union[Regret, _Mapping]] = ..., rank: _Optional[_Union[Rank, _Mapping]] = ..., commit: _Optional[_Union[Commit, _Mapping]] = ..., scaled_sum: _Optional[_Union[ScaledSum, _Mapping]] = ..., plugin_task: _Optional[_Union[PluginTask, _Mapping]] = ..., correction: _Optional[_Union[Correction, _Mapping]] = ..., bregman_step: _Optional[_Union[BregmanStep, _Mapping]] = ..., corrected_steps: _Optional[_Union[CorrectedSteps, _Mapping]] = ...) -> None: ...
+    game_steps: GameSteps
+    def __init__(self, position: _Optional[int] = ..., mask: _Optional[_Union[Mask, _Mapping]] = ..., rounding: _Optional[_Union[Rounding, _Mapping]] = ..., evaluate: _Optional[_Union[Evaluate, _Mapping]] = ..., summarise: _Optional[_Union[Summarise, _Mapping]] = ..., measure_constants: _Optional[_Union[MeasureConstants, _Mapping]] = ..., skip_steps: _Optional[_Union[SkipSteps, _Mapping]] = ..., local_steps: _Optional[_Union[LocalSteps, _Mapping]] = ..., play: _Optional[_Union[Play, _Mapping]] = ..., own_start: _Optional[_Union[OwnStart, _Mapping]] = ..., respond: _Optional[_Union[Respond, _Mapping]] = ..., collect: _Optional[_Union[Collect, _Mapping]] = ..., mirror_steps: _Optional[_Union[MirrorSteps, _Mapping]] = ..., sliding_steps: _Optional[_Union[SlidingSteps, _Mapping]] = ..., relay: _Optional[_Union[Relay, _Mapping]] = ..., barycenter_steps: _Optional[_Union[BarycenterSteps, _Mapping]] = ..., transport_steps: _Optional[_Union[TransportSteps, _Mapping]] = ..., offer_bound: _Optional[_Union[OfferBound, _Mapping]] = ..., transport_cost: _Optional[_Union[TransportCost, _Mapping]] = ..., linearise: _Optional[_Union[Linearise, _Mapping]] = ..., measure_stiffness: _Optional[_Union[MeasureStiffness, _Mapping]] = ..., dependence: _Optional[_Union[Dependence, _Mapping]] = ..., quadratics: _Optional[_Union[Quadratics, _Mapping]] = ..., confine: _Optional[_Union[Confine, _Mapping]] = ..., sum_figures: _Optional[_Union[SumFigures, _Mapping]] = ..., count_ranks: _Optional[_Union[CountRanks, _Mapping]] = ..., first_weights: _Optional[_Union[FirstWeights, _Mapping]] = ..., minibatch: _Optional[_Union[Minibatch, _Mapping]] = ..., score_network: _Optional[_Union[ScoreNetwork, _Mapping]] = ..., private_gram: _Optional[_Union[PrivateGram, _Mapping]] = ..., private_gradient: _Optional[_Union[PrivateGradient, _Mapping]] = ..., private_minibatch: _Optional[_Union[PrivateMinibatch, _Mapping]] = ..., private_weighted_gradient: _Optional[_Union[PrivateWeightedGradient, _Mapping]] = ..., dual_steps: _Optional[_Union[DualSteps, _Mapping]] = ..., profile_loss: _Optional[_Union[ProfileLoss, _Mapping]] = ..., information: _Optional[_Union[Information, _Mapping]] = ..., describe_cohort: _Optional[_Union[DescribeCohort, _Mapping]] = ..., sum_gains: _Optional[_Union[SumGains, _Mapping]] = ..., describe_columns: _Optional[_Union[DescribeColumns, _Mapping]] = ..., suggest_scales: _Optional[_Union[SuggestScales, _Mapping]] = ..., propose: _Optional[_Union[Propose, _Mapping]] = ..., regret: _Optional[_Union[Regret, _Mapping]] = ..., rank: _Optional[_Union[Rank, _Mapping]] = ..., commit: _Optional[_Union[Commit, _Mapping]] = ..., scaled_sum: _Optional[_Union[ScaledSum, _Mapping]] = ..., plugin_task: _Optional[_Union[PluginTask, _Mapping]] = ..., correction: _Optional[_Union[Correction, _Mapping]] = ..., bregman_step: _Optional[_Union[BregmanStep, _Mapping]] = ..., corrected_steps: _Optional[_Union[CorrectedSteps, _Mapping]] = ..., game_steps: _Optional[_Union[GameSteps, _Mapping]] = ...) -> None: ...
 
 class Reply(_message.Message):
-    __slots__ = ("calls", "part_of_call", "peer_messages", "peer_bytes", "queries")
+    __slots__ = ("calls", "part_of_call", "peer_messages", "peer_bytes", "queries", "seconds", "nondeterministic")
     CALLS_FIELD_NUMBER: _ClassVar[int]
     PART_OF_CALL_FIELD_NUMBER: _ClassVar[int]
     PEER_MESSAGES_FIELD_NUMBER: _ClassVar[int]
     PEER_BYTES_FIELD_NUMBER: _ClassVar[int]
     QUERIES_FIELD_NUMBER: _ClassVar[int]
+    SECONDS_FIELD_NUMBER: _ClassVar[int]
+    NONDETERMINISTIC_FIELD_NUMBER: _ClassVar[int]
     calls: int
     part_of_call: float
     peer_messages: int
     peer_bytes: int
     queries: int
-    def __init__(self, calls: _Optional[int] = ..., part_of_call: _Optional[float] = ..., peer_messages: _Optional[int] = ..., peer_bytes: _Optional[int] = ..., queries: _Optional[int] = ...) -> None: ...
+    seconds: float
+    nondeterministic: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, calls: _Optional[int] = ..., part_of_call: _Optional[float] = ..., peer_messages: _Optional[int] = ..., peer_bytes: _Optional[int] = ..., queries: _Optional[int] = ..., seconds: _Optional[float] = ..., nondeterministic: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Evaluate(_message.Message):
     __slots__ = ("factors",)
@@ -613,6 +623,16 @@ class FirstWeights(_message.Message):
     def __init__(self, exact: bool = ...) -> None: ...
 
 class Minibatch(_message.Message):
+    __slots__ = ("step", "batch", "weights")
+    STEP_FIELD_NUMBER: _ClassVar[int]
+    BATCH_FIELD_NUMBER: _ClassVar[int]
+    WEIGHTS_FIELD_NUMBER: _ClassVar[int]
+    step: int
+    batch: int
+    weights: _containers.RepeatedScalarFieldContainer[float]
+    def __init__(self, step: _Optional[int] = ..., batch: _Optional[int] = ..., weights: _Optional[_Iterable[float]] = ...) -> None: ...
+
+class GameSteps(_message.Message):
     __slots__ = ("step", "batch", "weights", "local_steps")
     STEP_FIELD_NUMBER: _ClassVar[int]
     BATCH_FIELD_NUMBER: _ClassVar[int]
@@ -625,18 +645,20 @@ class Minibatch(_message.Message):
     def __init__(self, step: _Optional[int] = ..., batch: _Optional[int] = ..., weights: _Optional[_Iterable[float]] = ..., local_steps: _Optional[int] = ...) -> None: ...
 
 class CorrectedSteps(_message.Message):
-    __slots__ = ("step", "batch", "weights", "local_steps", "lengths")
+    __slots__ = ("step", "batch", "weights", "local_steps", "lengths", "clip")
     STEP_FIELD_NUMBER: _ClassVar[int]
     BATCH_FIELD_NUMBER: _ClassVar[int]
     WEIGHTS_FIELD_NUMBER: _ClassVar[int]
     LOCAL_STEPS_FIELD_NUMBER: _ClassVar[int]
     LENGTHS_FIELD_NUMBER: _ClassVar[int]
+    CLIP_FIELD_NUMBER: _ClassVar[int]
     step: int
     batch: int
     weights: _containers.RepeatedScalarFieldContainer[float]
     local_steps: int
     lengths: _containers.RepeatedScalarFieldContainer[float]
-    def __init__(self, step: _Optional[int] = ..., batch: _Optional[int] = ..., weights: _Optional[_Iterable[float]] = ..., local_steps: _Optional[int] = ..., lengths: _Optional[_Iterable[float]] = ...) -> None: ...
+    clip: float
+    def __init__(self, step: _Optional[int] = ..., batch: _Optional[int] = ..., weights: _Optional[_Iterable[float]] = ..., local_steps: _Optional[int] = ..., lengths: _Optional[_Iterable[float]] = ..., clip: _Optional[float] = ...) -> None: ...
 
 class ScoreNetwork(_message.Message):
     __slots__ = ("validation", "metrics")

@@ -46,27 +46,58 @@ def encode(
     """Write `data` by hand, and first, so that protobuf never copies it."""
     if len(vectors) == 1 and vectors[0].dtype == WORD and vectors[0].nbytes <= chunk_bytes:
         frame.sizes.append(vectors[0].size)  # as in most rounds
-        return [_framed([vectors[0].tobytes()], vectors[0].nbytes, frame)]
-    frame.sizes.extend([codec_of(v).words(v.size) for v in vectors])
-    frames: list[bytes] = []
-    pieces: list[Any] = []
-    room = chunk_bytes
-    for rest in (part for v in vectors if v.size for part in codec_of(v).encode(v)):
-        while rest:
-            if not room:
-                frames.append(_framed(pieces, chunk_bytes, frame))
-                frame = Frame(id=frame.id, chunk=len(frames))
-                pieces = []
-                room = chunk_bytes
-            pieces.append(rest[:room])
-            rest = rest[room:]
-            room = room - len(pieces[-1])
-    frames.append(_framed(pieces, chunk_bytes - room, frame))
-    return frames
+        return [b"".join(_parts([vectors[0].tobytes()], vectors[0].nbytes, frame))]
+    return list(LazyFrames(frame, vectors, chunk_bytes))
 
 
-def _framed(pieces: list[Any], length: int, frame: Frame) -> bytes:
-    return b"".join([_data_prefix(length), *pieces, frame.SerializeToString()])
+class LazyFrames(Sequence[bytes]):
+    """A message's frames, each made as it is sent. Its vectors must not change until then.
+
+    A model is so never held twice, and its first chunk leaves before its last is copied.
+    """
+
+    def __init__(self, frame: Frame, vectors: Sequence[Any], chunk_bytes: int) -> None:
+        frame.sizes.extend([codec_of(v).words(v.size) for v in vectors])
+        self._parts: list[list[Any]] = []  # of each frame
+        pieces: list[Any] = []
+        room = chunk_bytes
+        for rest in (part for v in vectors if v.size for part in codec_of(v).encode(v)):
+            while rest:
+                if not room:
+                    self._parts.append(_parts(pieces, chunk_bytes, frame))
+                    frame = Frame(id=frame.id, chunk=len(self._parts))
+                    pieces = []
+                    room = chunk_bytes
+                pieces.append(rest[:room])
+                rest = rest[room:]
+                room = room - len(pieces[-1])
+        self._parts.append(_parts(pieces, chunk_bytes - room, frame))
+        self.size = sum(len(part) for parts in self._parts for part in parts)
+
+    def __len__(self) -> int:
+        return len(self._parts)
+
+    def __getitem__(self, chunk: Any) -> Any:
+        return b"".join(self._parts[chunk])
+
+
+def encode_lazily(
+    frame: Frame, vectors: Sequence[Any], chunk_bytes: int = CHUNK_BYTES
+) -> Sequence[bytes]:
+    """As `encode`, but lazily for a model's long vectors, which nothing writes to meanwhile."""
+    is_model = all(v.dtype == np.float32 for v in vectors)
+    if is_model and sum(v.nbytes for v in vectors) > chunk_bytes:
+        return LazyFrames(frame, vectors, chunk_bytes)
+    return encode(frame, vectors, chunk_bytes)
+
+
+def size_of(frames: Sequence[bytes]) -> int:
+    """The bytes of a message."""
+    return frames.size if isinstance(frames, LazyFrames) else sum(map(len, frames))
+
+
+def _parts(pieces: list[Any], length: int, frame: Frame) -> list[Any]:
+    return [_data_prefix(length), *pieces, frame.SerializeToString()]
 
 
 @lru_cache(maxsize=64)

@@ -15,7 +15,7 @@ from torch.nn import functional as F  # noqa: E402
 from torch.utils.checkpoint import checkpoint  # noqa: E402
 from torch.utils.data import IterableDataset, TensorDataset  # noqa: E402
 
-from fedsp.networks.pytorch import per_row  # noqa: E402
+from fedsp.networks.pytorch import row_checks  # noqa: E402
 from fedsp.networks.pytorch.batches import seeded  # noqa: E402
 from fedsp.pytorch import Learner, load  # noqa: E402
 
@@ -173,11 +173,17 @@ def test_pytorchs_own_losses_reach_the_pooled_fit(options):
     assert "Warning" not in result.message
 
 
-def test_class_weights_survive_the_clipping_of_private_rows():
+def own_gradient(learner, x, row, at_once):
+    (found,) = learner.row_gradients(x, np.array([row]), at_once)
+    return found
+
+
+@pytest.mark.parametrize("at_once", [1, 64])
+def test_class_weights_survive_the_clipping_of_private_rows(at_once):
     data = TensorDataset(torch.full((3, 1), 100.0), torch.arange(3))
     learner = Learner(nn.Linear(1, 3), data, nn.CrossEntropyLoss(CLASS_WEIGHTS))
-    ((_, gradients, importances),) = learner.row_gradients(np.zeros(6, np.float32), np.arange(3))
-    added = [clipped_sum(gradients[[k]], 1.0, importances[[k]]) for k in range(3)]
+    each = [own_gradient(learner, np.zeros(6, np.float32), k, at_once) for k in range(3)]
+    added = [clipped_sum(gradients, 1.0, importances) for _, gradients, importances in each]
     np.testing.assert_allclose(np.linalg.norm(added, axis=1), CLASS_WEIGHTS / 5, rtol=1e-6)
 
 
@@ -281,12 +287,13 @@ def test_a_private_rows_bad_number_never_reaches_a_kernel(monkeypatch):
         torch._C._nn, "cross_entropy_loss", lambda *a: reached.append(int(a[1])) or kernel(*a)
     )
     learner = Learner(nn.Linear(4, 3), TensorDataset(torch.ones(3, 4), torch.tensor([0, 7, 2])))
-    ((losses, *_),) = learner.row_gradients(learner.first_weights(), np.arange(3))
-    assert reached == [0, 2] and np.isnan(losses).tolist() == [False, True, False]
+    found = list(learner.row_gradients(learner.first_weights(), np.arange(3), at_once=1))
+    assert reached == [0, 0, 2] and not found[1].gradients.any()
+    assert [np.isnan(each.losses[0]) for each in found] == [False, True, False]
 
     def broken(device):
         raise RuntimeError("device-side assert triggered")
 
     monkeypatch.setattr(torch.cuda, "synchronize", broken)
     with pytest.raises(fedsp.FedspError, match="broken the CUDA context"):
-        per_row._require_working(SimpleNamespace(type="cuda"))
+        row_checks.require_working(SimpleNamespace(type="cuda"))

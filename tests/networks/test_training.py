@@ -25,16 +25,21 @@ def fit(learners, rounds, **method):
     return fedsp.run(job | {"stop": {"max_rounds": rounds}}, oracle=learners)
 
 
-def test_the_direction_is_that_of_pytorchs_nadam_once_the_biases_have_gone():
+@pytest.mark.parametrize("xp", [np, torch], ids=["numpy", "torch"])
+@pytest.mark.parametrize("rule", [adam.FOR_NETWORKS, adam.FOR_GAMES])
+def test_the_direction_is_that_of_pytorchs_adam_once_the_biases_have_gone(xp, rule):
     random, x = np.random.default_rng(0), torch.zeros(5, dtype=torch.double)
     theirs = torch.optim.NAdam([x], 1.0, (0.9, 0.99), momentum_decay=1e3)
-    momentum = squares = np.zeros(5, np.float32)
+    if not rule.is_nesterov:
+        theirs = torch.optim.Adam([x], 1.0, (0.5, 0.99))
+    moments = adam.Moments(xp.zeros(5), xp.zeros(5))
     for k in range(1, 101):
         gradient = random.normal(size=5).astype(np.float32)
         x.zero_().grad = torch.tensor(gradient).double()
         theirs.step()
-        momentum, squares, _ = adam.turn(gradient, momentum, squares, k)
-    np.testing.assert_allclose(-gradient / adam.bias(k), x, rtol=1e-3)
+        direction = xp.asarray(gradient)
+        rule.direction(xp, direction, moments, moments, xp.zeros(5), k)
+    np.testing.assert_allclose(-direction * rule.correction(k), x, rtol=1e-3)
 
 
 def test_the_default_step_spares_a_steep_trained_network_that_a_usual_step_wrecks():

@@ -1,13 +1,17 @@
 """Held-out rows while a network trains, the optimiser's settings, and a run's warnings."""
 
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 from sklearn.metrics import f1_score
 
 import fedsp
+from fedsp.core import parallel
 from fedsp.networks import adam
+from fedsp.networks.learning import Learning, ServerStep
 from fedsp.problems.base import Source
 from support import outcome, rows_of
 from support.lost_sites import QUICK, run_losing
@@ -107,16 +111,19 @@ def test_a_share_of_the_rows_is_kept_from_training():
             Learner(model, blobs(0, 8), validation=share)
 
 
-def test_tensorboard_reads_the_curves_of_a_continued_run():
+def test_a_running_tensorboard_follows_a_run_that_goes_back_and_continues():
     reader = pytest.importorskip("tensorboard.backend.event_processing.event_accumulator")
-    (
-        overfit("validation", "out", {"max_rounds": 7}),
-        overfit("validation", "out", {"max_rounds": 20}),
-    )
-    events = reader.EventAccumulator("out/tensorboard").Reload()
-    for tag, column in (("loss/validation", "validation_loss"), ("weight/q_2", "q_2")):
-        assert [event.step for event in events.Scalars(tag)] == list(curve(column))
-        assert {e.step: e.value for e in events.Scalars(tag)} == pytest.approx(curve(column))
+    overfit("validation", "out", {"max_rounds": 7})
+    shutil.copytree("out/checkpoints", "at-7")
+    overfit("validation", "out", {"max_rounds": 12})
+    running = reader.EventAccumulator("out/tensorboard").Reload()
+    shutil.rmtree("out/checkpoints")  # as after a crash
+    shutil.copytree("at-7", "out/checkpoints")
+    overfit("validation", "out", {"max_rounds": 20})
+    for events in (running.Reload(), reader.EventAccumulator("out/tensorboard").Reload()):
+        for tag, column in (("loss/validation", "validation_loss"), ("weight/q_2", "q_2")):
+            assert [event.step for event in events.Scalars(tag)] == list(curve(column))
+            assert {e.step: e.value for e in events.Scalars(tag)} == pytest.approx(curve(column))
 
 
 def test_decay_and_clipping_are_those_of_pytorch():
@@ -139,14 +146,22 @@ def test_decay_and_clipping_are_those_of_pytorch():
 
 
 def test_a_large_networks_momentum_takes_half_the_room_and_nearly_the_same_steps():
-    size, random = 40_001, np.random.default_rng(0)
-    squares = np.zeros(size, np.float32)
-    whole, halved = squares, adam.halved_zeros(size)
-    for k in range(1, 20):
+    size = parallel.BLOCK + 1001
+    random = np.random.default_rng(0)
+    zeros = np.zeros(size, np.float32)
+    whole = Learning(point=zeros, mean=zeros, momentum=zeros, squares=zeros, q=np.ones(1))
+    halved = replace(whole, momentum=adam.halved_zeros(size))
+
+    def stepped(state, gradient):
+        parallel.Sweep(size, step := ServerStep(state)).finish(gradient)
+        return replace(state, momentum=step.momentum, squares=step.squares, steps=state.steps + 1)
+
+    for _ in range(20):
         gradient = random.normal(1, 1, size).astype(np.float32)
-        halved, *_ = adam.turn(other := gradient.copy(), halved, squares, k)
-        whole, squares, _ = adam.turn(gradient, whole, squares, k)
-    assert halved.size == 20_001 and np.abs(other - gradient).max() < 0.02 * np.abs(gradient).mean()
+        halved = stepped(halved, other := gradient.copy())
+        whole = stepped(whole, gradient)
+    assert halved.momentum.size == (size + 1) // 2
+    assert np.abs(other - gradient).max() < 0.02 * np.abs(gradient).mean()
 
 
 def test_a_site_with_random_labels_is_named():

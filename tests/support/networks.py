@@ -1,11 +1,16 @@
 """Small networks, and data to train them on. It needs PyTorch."""
 
+import pytest
 import torch
 from torch import nn
 from torch.utils.data import TensorDataset
 
 import fedsp
 from fedsp.pytorch import Learner
+
+_NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="it needs a GPU")
+CUDA = pytest.param("cuda", marks=[_NO_GPU, pytest.mark.slow])
+DEVICES = ["cpu", CUDA]
 
 
 def blobs(site, rows=200, seed=0):
@@ -23,9 +28,21 @@ def module(hidden=16, seed=0):
     return nn.Sequential(nn.Linear(4, hidden), nn.ReLU(), nn.Dropout(0.1), nn.Linear(hidden, 3))
 
 
-def train(models=None, rounds=60, out=None, method=None, fairness=1, in_process=True, **keys):
+def train(
+    models=None,
+    rounds=60,
+    out=None,
+    method=None,
+    fairness=1,
+    in_process=True,
+    has_test=True,
+    **keys,
+):
     models = models or [module(seed=k) for k in range(3)]
-    learners = [Learner(m, blobs(k), test=blobs(k, 400, 1)) for k, m in enumerate(models)]
+    learners = [
+        Learner(m, blobs(k), test=blobs(k, 400, 1) if has_test else None)
+        for k, m in enumerate(models)
+    ]
     job = {"problem": {"name": "network", "fairness": fairness}, "sites": ["a", "b", "c"], **keys}
     job |= {"method": {"batch": 64, **(method or {})}, "stop": {"max_rounds": rounds}}
     return fedsp.run(job, oracle=learners, out=out, in_process=in_process)

@@ -8,12 +8,13 @@ from fedsp.auto.search import Auto, AutoState
 from fedsp.core.errors import DivergenceError, InputError, listed, quoted, suggestion
 from fedsp.core.form import Trainable
 from fedsp.core.method import Context, Exchanges, JobTraits, Permit, Shape, Trained
+from fedsp.core.parallel import each_block
 from fedsp.core.records import Count, Positive, State, stored
-from fedsp.core.vectors import Vector, Vector32, dot, norm
+from fedsp.core.vectors import Vector, Vector32, dot32
 from fedsp.networks import adam, held_out
 from fedsp.networks.games import FARTHEST
+from fedsp.networks.local_steps import CorrectedSteps, reply_layout
 from fedsp.networks.method import NO_GRADIENT
-from fedsp.networks.minmax.steps import CorrectedSteps, reply_layout
 from fedsp.networks.tasks import FirstWeights, Settings, add_up, first_weights
 
 _BATCH = 128
@@ -50,10 +51,11 @@ class MinMaxAuto(Auto, frozen=True):
     """The default method for `minmax`. Only the sites know whether there are rows to train on."""
 
     may_train = sites_keep_state = True
-    optional_keys = ("bits", "batch", "step", "local_steps")
+    optional_keys = ("bits", "batch", "step", "local_steps", "micro_batch")
     batch: Count | None = None
     step: Positive | dict[str, Positive] | None = None
     local_steps: Count | None = None
+    micro_batch: Count | None = None
 
     @classmethod
     def supports(cls, job: JobTraits) -> bool:
@@ -63,6 +65,10 @@ class MinMaxAuto(Auto, frozen=True):
     def settings(self) -> Settings:
         return Settings(self.batch or _BATCH, None, self.local_steps or _LOCAL_STEPS)
 
+    @property
+    def rows_at_once(self) -> int:
+        return min(self.settings.batch, self.micro_batch or self.settings.batch)
+
     def permits(self, shape: Shape) -> list[Permit]:
         settings = self.settings
         steps = Permit(CorrectedSteps, batch=settings.batch, local_steps=settings.local_steps)
@@ -70,10 +76,10 @@ class MinMaxAuto(Auto, frozen=True):
 
     def start(self, context: Context) -> Exchanges[Any]:
         if (form := context.form.training) is None:
-            if self.batch or self.step or self.local_steps:
+            if self.batch or self.step or self.local_steps or self.micro_batch:
                 raise InputError(
-                    "batch, step and local_steps are for training, and the sites' MinMax has no"
-                    " `dataset`; remove them"
+                    "batch, step, local_steps and micro_batch are for training, and the sites'"
+                    " MinMax has no `dataset`; remove them"
                 )
             return (yield from super().start(context))
         players = tuple(name for name, _ in form.players)
@@ -129,9 +135,11 @@ class MinMaxAuto(Auto, frozen=True):
             local_steps=settings.local_steps,
             lengths=tuple(s.lengths.tolist()),
         )
-        layout = reply_layout(form, s.point.size)
+        layout = reply_layout(form, s.point.size, context.sites)
         total = layout.unpack((yield add_up(context, task, (s.point, s.common), layout.size)))
-        point = _projected(context, s.point + total["move"])
+        point = np.empty_like(s.point)
+        each_block(np.add, s.point, total["move"], point)
+        point = _projected(context, point)
         anchor = s.anchor
         if not k % _LOOKAHEAD:
             anchor = point = _projected(context, adam.towards(anchor, point, 0.5))
@@ -176,9 +184,8 @@ def _projected(context: Context, x: Any) -> Vector32:
 
 def _next_length(length: float, move: Vector32, earlier: Vector32, steps: int) -> float:
     """A player's next step, from its moves in the last two rounds."""
-    now = move.astype(float)
-    before = earlier.astype(float)
-    onward = dot(now, before)
+    onward = dot32(move, earlier)
     is_fast = onward > move.size * (_STEADY_SPEED * steps * length) ** 2
-    is_one_way = onward > _ONE_WAY * norm(now) * norm(before)
-    return length * _LONGER if is_one_way and is_fast else max(_STEP, length * _SHORTER)
+    if is_fast and onward > _ONE_WAY * (dot32(move, move) * dot32(earlier, earlier)) ** 0.5:
+        return length * _LONGER
+    return max(_STEP, length * _SHORTER)

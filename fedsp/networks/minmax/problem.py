@@ -20,9 +20,15 @@ from fedsp.core.sets import Box, ConvexSet, Everywhere
 from fedsp.core.site import FiniteSum, Site, SiteOracle, no_value
 from fedsp.core.space import Block
 from fedsp.core.vectors import Vector
-from fedsp.networks.findings import NetworkReporter, figures_table, plotted, read_curves
+from fedsp.networks.findings import (
+    NetworkReporter,
+    figures_table,
+    plotted,
+    read_curves,
+    timing_sections,
+)
 from fedsp.networks.held_out import ScoreNetwork
-from fedsp.networks.minmax.steps import Walks
+from fedsp.networks.local_steps import Walks
 from fedsp.networks.problem import GuardedNetwork, LearnerData, schema_of_modules
 from fedsp.problems.base import (
     Arrays,
@@ -35,12 +41,11 @@ from fedsp.problems.base import (
     alike,
     digest,
 )
-from fedsp.problems.custom import guarded, made, parse_set
+from fedsp.problems.custom import made, parse_set
 from fedsp.problems.findings import Findings, Picture, Section, block_sections
 from fedsp.tables.options import DataOptions
 from fedsp.tables.schema import Profile, Schema, Tensor
 
-_OWN_CODE = "its loss or data set"
 _PLAIN_NAME = re.compile(r"\w[\w .@%-]*")  # it heads a column of history.csv
 
 
@@ -54,13 +59,13 @@ class PlayersData(LearnerData):
                 f"the oracle is {type(game).__name__}; minmax needs a fedsp.pytorch.MinMax"
             )
         trains = bool(game.rows) and self.place.is_noisy
-        guarded(_OWN_CODE, game.prepare, trains)
+        self.network = GuardedNetwork(game, self.place)
+        self.network.call(game.prepare, trains)
         if game.draws and not game.rows:
             raise InputError(
                 "the loss draws random numbers, so it cannot be solved to a tolerance; draw them"
                 " once outside it and turn dropout off, or give MinMax a `dataset` to train on"
             )
-        self.network = GuardedNetwork(game, self.place)
         self.has_own_result = bool(game.test_rows or game.validation_rows or game.pictures)
         return Profile(
             weight=game.rows or 1.0,
@@ -74,6 +79,7 @@ class PlayersData(LearnerData):
             sets=game.sets,
             has_own_losses=game.has_own_losses,
             trains=trains,
+            threads=(game.usual_threads(source.processes),),
         )
 
     def fingerprint(self) -> tuple[bytes, int]:
@@ -83,7 +89,7 @@ class PlayersData(LearnerData):
         if profile.rows:
             return digest(roles, self._digest(profile.tensors).hex()), 0
         z = 0.1 + 0.05 * np.cos(np.arange(self.network.first_weights().size))
-        value = guarded(_OWN_CODE, self.learner.value, z)
+        value = self.network.call(self.learner.value, z)
         return digest(roles, value.astype(np.float32)), 1
 
     def summarise(self, schema: Schema, groups: bool) -> Vector:
@@ -92,16 +98,17 @@ class PlayersData(LearnerData):
 
     def oracle(self, schema: Schema, place: Place) -> SiteOracle:
         game = self.learner
+        self._keep_threads(schema, place)
         if self.profile.trains:
-            return SiteOracle(no_value, self.network, Walks(partial(guarded, _OWN_CODE, game.walk)))
-        value = partial(guarded, _OWN_CODE, game.value)
+            return SiteOracle(no_value, self.network, Walks(self.network.walk))
+        value = partial(self.network.call, game.value)
         terms = [FiniteSum(game.rows, value)] if game.rows else []
         return SiteOracle(value, self.network, *terms)
 
     def own_result(self, site: Site, name: str, told: Result, extras: Extras) -> Result | None:
         result = super().own_result(site, name, told, extras) or told
         x = np.concatenate([array.ravel() for array in told.solution.values()], dtype=np.float32)
-        drawn = guarded("its pictures", self.learner.drawn, x)
+        drawn = self.network.call(self.learner.drawn, x, what="its pictures")
         pictures = {title: base64.b64encode(png).decode() for title, png in drawn.items()}
         return result.changed(pictures=pictures or None)
 
@@ -156,6 +163,7 @@ class MinMaxReporter(NetworkReporter):
         }
         if shown:
             sections += block_sections(shown, "Variables")
+        sections += timing_sections(result)
         return Findings(f"A game of {' and '.join(schema.players)}", [lead], sections)
 
 

@@ -116,13 +116,14 @@ class Batches:
             raise InputError(f"{what} is empty; a site needs at least one row")
         self._dataset = dataset
         self._what = what
-        self._collate = collate
+        self.collate = collate
         self.rows = len(dataset)
         self._chosen: Indices | None = None
+        self._host_targets: Any = None
 
     @property
     def is_in_memory(self) -> bool:
-        return type(self._dataset) is import_torch().utils.data.TensorDataset and not self._collate
+        return type(self._dataset) is import_torch().utils.data.TensorDataset and not self.collate
 
     def split(self, share: float) -> tuple["Batches", "Batches"]:
         """The rest, and that share of the rows. The draw depends only on their number."""
@@ -145,11 +146,20 @@ class Batches:
         if self.is_in_memory:
             return dataset[torch.from_numpy(indices)]
         rows = [dataset[k] for k in indices.tolist()]
-        if self._collate is not None:
-            return self._collate(rows)
+        if self.collate is not None:
+            return self.collate(rows)
         if isinstance(rows[0], Mapping):
             return {key: self._stacked(key, [row[key] for row in rows]) for key in rows[0]}
         return torch.utils.data.default_collate(rows)
+
+    def with_host_targets(self, batch: Batch, indices: Indices) -> Batch:
+        """The batch of these rows with its targets on the host, without waiting for a GPU."""
+        if not self.is_in_memory or batch.targets.is_cpu:
+            return batch
+        if self._host_targets is None:
+            self._host_targets = self._dataset.tensors[1].cpu()
+        indices = indices if self._chosen is None else self._chosen[indices]
+        return batch._replace(targets=self._host_targets[indices])
 
     def _stacked(self, key: str, values: list[Any]) -> Any:
         """PyTorch's own collation would turn rows of token numbers into columns."""

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from fedsp.core.errors import InputError, quoted
 from fedsp.core.site import HeldOut, Score
 from fedsp.core.vectors import Indices, Vector, Vector32, pieces
-from fedsp.networks.pytorch import per_row
+from fedsp.networks.pytorch import per_row, row_checks
 from fedsp.networks.pytorch.batches import (
     Batch,
     Batches,
@@ -20,8 +21,9 @@ from fedsp.networks.pytorch.batches import (
     seeded,
 )
 from fedsp.networks.pytorch.objective import TRIED_ROWS, Counting, Objective, Reduction, examine
+from fedsp.networks.pytorch.renormalise import Renormaliser, pace_of_a_piece
 from fedsp.networks.pytorch.rows import AT_ONCE, ModuleWithRows
-from fedsp.networks.pytorch.weights import Renormaliser, Weights
+from fedsp.networks.pytorch.weights import Weights
 
 log = logging.getLogger("fedsp")
 
@@ -118,7 +120,12 @@ class Learner(ModuleWithRows):
 
     `validation`, a share of the rows or a data set, chooses the model; `test` only scores it.
     Each of `metrics` is called as `metric(outputs, targets)` on all of such a set.
+
+    With `deterministic`, a run has the same bits each time, on a GPU too. False allows PyTorch's
+    fastest kernels.
     """
+
+    own_code = "its module or data set"
 
     def __init__(
         self,
@@ -130,13 +137,14 @@ class Learner(ModuleWithRows):
         collate: Callable[[list[Any]], Any] | None = None,
         validation: Any = None,
         metrics: Mapping[str, Metric] | None = None,
+        deterministic: bool = True,
     ) -> None:
         torch = import_torch()
         if not isinstance(model, torch.nn.Module):
             raise InputError(f"the model is {type(model).__name__}, not a torch.nn.Module")
         self.model = model
         self.loss = loss or torch.nn.functional.cross_entropy
-        super().__init__(metrics)
+        super().__init__(metrics, deterministic)
         self._take_rows(dataset, validation, test, collate)
         self.weights = Weights(model, loss)
         self.objective = Objective(model, loss)
@@ -178,25 +186,38 @@ class Learner(ModuleWithRows):
 
         With a `pace`, BatchNorm normalises by its running statistics, and moves them by that share.
         """
-        reduction = self.reduction(at_once)
-        parts = in_pieces(indices, at_once)
-        total = 0.0
-        if len(parts) > 1:
-            pace = 1 - (1 - pace) ** (1 / len(parts))
+        self.reduction(at_once)  # which is found at the first weights, and so before x is held
         with (
             seeded(seed, self.weights.device),
             self.weights.holding(x),
             import_torch().enable_grad(),
         ):
-            for batch in map(self.take, parts):
-                if share := reduction.mass(batch) / (indices.size * reduction.row_mass):
-                    renormaliser = Renormaliser(self.model, pace)
-                    with renormaliser.forward():
-                        loss = reduction.mean(self.objective(batch)[0], batch)
-                    with renormaliser.backward():
-                        (weight * share * loss).backward()
-                    total += share * float(loss.detach())
-            self.weights.write_changes(x, weight, out)
+            first_buffers = self.weights.buffers()
+            loss = self._backward(indices, weight, pace, at_once)
+            self.weights.write_changes(first_buffers, weight, out)
+        return float(loss)
+
+    def _step_gradient(self, indices: Indices, out: Any, *, pace: float, at_once: int) -> Any:
+        loss = self._backward(indices, 1.0, pace, at_once)
+        self.weights.take_gradients(out)
+        return loss.reshape(1)
+
+    def _backward(self, indices: Indices, weight: float, pace: float, at_once: int) -> Any:
+        """Add `weight` times these rows' gradient to the parameters', and return their loss."""
+        reduction = self.reduction(at_once)
+        parts = in_pieces(indices, at_once)
+        total = import_torch().zeros((), device=self.weights.home)
+        for part in parts:
+            batch = self.batches.take(part)
+            mass = reduction.mass(self.batches.with_host_targets(batch, part))
+            if share := mass / (indices.size * reduction.row_mass):
+                batch = batch.changed(self._moved)
+                renormaliser = Renormaliser(self.model, pace_of_a_piece(pace, len(parts)))
+                with renormaliser.forward():
+                    loss = reduction.mean(self.objective(batch)[0], batch)
+                with renormaliser.backward():
+                    (weight * share * loss).backward()
+                total += share * loss.detach().to(total)
         return total
 
     def score(
@@ -212,16 +233,19 @@ class Learner(ModuleWithRows):
             return score(self.objective, reduction, taken, self.metrics if metrics else {})
 
     def row_gradients(
-        self, x: Vector32, indices: Indices
+        self, x: Vector32, indices: Indices, at_once: int = AT_ONCE
     ) -> Iterator[tuple[Vector, Vector32, Vector]]:
-        return per_row.row_gradients(self.objective, self.weights, self.take, x, indices)
+        return self._rows_apart.gradients(x, indices, at_once)
+
+    @cached_property
+    def _rows_apart(self) -> per_row.RowsApart:
+        return per_row.RowsApart(self.objective, self.weights, self.batches, self.kernels)
 
     def require_rows_apart(self) -> None:
-        per_row.require_rows_apart(self.model)
+        row_checks.require_rows_apart(self.model)
 
     def take(self, indices: Indices, batches: Batches | None = None) -> Batch:
-        batch = (batches or self.batches).take(indices)
-        return batch.changed(lambda tensor: tensor.to(self.weights.device))
+        return (batches or self.batches).take(indices).changed(self._moved)
 
 
 def _warn_of_own_parameters(loss: Any, model: Any) -> None:

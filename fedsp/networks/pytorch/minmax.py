@@ -3,32 +3,29 @@
 import contextlib
 import io
 import json
-import math
 import zlib
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from fedsp.core.errors import InputError, listed, quoted, suggestion
-from fedsp.core.sets import Box
 from fedsp.core.site import HeldOut, Score
-from fedsp.core.space import Space
 from fedsp.core.vectors import Indices, Vector, Vector32
-from fedsp.networks.minmax.steps import MEMORY, MOMENTUM, TINY, Course, SiteAdam, Walked
 from fedsp.networks.pytorch.batches import (
     Batches,
     WholeBatches,
-    each_tensor,
     import_torch,
     in_eval_mode,
+    in_pieces,
     intercepting,
     seeded,
     tensors_in,
 )
 from fedsp.networks.pytorch.objective import TRIED_ROWS
+from fedsp.networks.pytorch.renormalise import Renormaliser, pace_of_a_piece
 from fedsp.networks.pytorch.rows import AT_ONCE, ModuleWithRows
-from fedsp.networks.pytorch.weights import Renormaliser, Weights, one_module
+from fedsp.networks.pytorch.weights import Weights, one_module
 
 
 class MinMax(ModuleWithRows):
@@ -41,7 +38,10 @@ class MinMax(ModuleWithRows):
     With a `dataset` the job trains on minibatches, and otherwise it is solved to its tolerance.
     Each of `metrics` is called as `metric(batch)`, on all of `validation` or `test` at once.
     Each of `pictures` returns an image for the site's own report, from the trained players.
+    `deterministic` is as for a `Learner`.
     """
+
+    own_code = "its loss or data set"
 
     def __init__(
         self,
@@ -56,8 +56,9 @@ class MinMax(ModuleWithRows):
         metrics: Mapping[str, Callable[[Any], Any]] | None = None,
         collate: Callable[[list[Any]], Any] | None = None,
         pictures: Mapping[str, Callable[[], Any]] | None = None,
+        deterministic: bool = True,
     ) -> None:
-        super().__init__(metrics)
+        super().__init__(metrics, deterministic)
         if not isinstance(players, Mapping) or not players:
             raise InputError('give the players by name, as in MinMax({"net": net}, loss)')
         self.model = one_module(players)
@@ -118,40 +119,31 @@ class MinMax(ModuleWithRows):
             batch = self._batch(indices)
             with promoting:
                 losses = self._losses(batch)
-            return torch.cat([g.cpu() for g in self._gradients(losses)]).double().numpy()
+            return (
+                torch.cat([g.to_dense().cpu().ravel() for g in self._gradients(losses)])
+                .double()
+                .numpy()
+            )
 
-    def walk(self, x: Vector32, adam: SiteAdam, course: Course) -> Walked:
-        """Local steps of Adam from x. Each player's entries stay on its device meanwhile."""
+    def _step_gradient(self, indices: Indices, out: Any, *, pace: float, at_once: int) -> Any:
         torch = import_torch()
-        y = x.copy()
-        losses = np.zeros(len(self.players))
-        with seeded(course.seed, self.weights.device), self.weights.holding(y), torch.enable_grad():
-            walkers = self._walkers(y, adam, course)
-            for count, rows in enumerate(course.batches, adam.steps + 1):
-                renormaliser = Renormaliser(self.model, course.pace)
-                with renormaliser.forward():
-                    found = self._losses(self._batch(rows))
-                with renormaliser.backward():
-                    gradients = self._gradients(found)
-                for walker, gradient, loss in zip(walkers, gradients, found, strict=True):
-                    walker.step(gradient, loss, count)
-            move = np.empty_like(x)
-            self.weights.write_changes(x, 1.0, move)
-
-        def joined(tensors: Iterable[Any]) -> Vector32:
-            return torch.cat([tensor.cpu() for tensor in tensors]).numpy()
-
-        steps = len(course.batches)
-        size = adam.gradient.size
-        move[:size] = joined(walker.point for walker in walkers) - x[:size]
-        losses[:] = [float(walker.loss) / steps for walker in walkers]
-        following = SiteAdam(
-            gradient=joined(walker.total / steps for walker in walkers),
-            momentum=joined(walker.momentum for walker in walkers),
-            squares=joined(walker.squares for walker in walkers),
-            steps=adam.steps + steps,
-        )
-        return Walked(following, move, losses)
+        parts = in_pieces(indices, at_once)
+        total: Any = 0.0
+        for part in parts:
+            renormaliser = Renormaliser(self.model, pace_of_a_piece(pace, len(parts)))
+            with renormaliser.forward():
+                losses = self._losses(self._batch(part))
+            with renormaliser.backward():
+                gradients = self._gradients(losses)
+            share = part.size / indices.size
+            gradient = out if part is parts[0] else torch.empty_like(out)
+            self.weights.join(gradients, gradient)
+            if len(parts) > 1:
+                gradient *= share
+            if gradient is not out:
+                out += gradient
+            total = total + share * torch.cat([loss.detach().to(out).ravel() for loss in losses])
+        return total
 
     def score(self, x: Vector32, part: HeldOut, metrics: bool, at_once: int = AT_ONCE) -> Score:
         """The first player's loss and the metrics, on all held-out rows at once."""
@@ -189,8 +181,7 @@ class MinMax(ModuleWithRows):
         """The arguments of the loss."""
         if indices is None:
             return ()
-        collated = (batches or self.batches).collated(indices)
-        return (each_tensor(collated, lambda tensor: tensor.to(self.weights.device)),)
+        return (self._moved((batches or self.batches).collated(indices)),)
 
     def _losses(self, batch: tuple[Any, ...]) -> list[Any]:
         """The loss that each player lowers."""
@@ -200,34 +191,20 @@ class MinMax(ModuleWithRows):
         return [-returned if name in self.maximised else returned for name in self.players]
 
     def _gradients(self, losses: Sequence[Any]) -> list[Any]:
-        """Each player's gradient of its own loss, as one flat tensor."""
+        """Each parameter's gradient of its own player's loss."""
         torch = import_torch()
-        groups = list(self._parameters.values())
+        groups = self._parameters.values()
         if self.has_own_losses:
-            found = [
+            found = (
                 torch.autograd.grad(loss, group, retain_graph=True, materialize_grads=True)
                 for loss, group in zip(losses, groups, strict=True)
-            ]
-            return [_flat(gradients) for gradients in found]
+            )
+            return [gradient for gradients in found for gradient in gradients]
         # With one loss, one pass serves all: the others' is the first player's, or its negative.
         everyone = [parameter for group in groups for parameter in group]
-        each = iter(torch.autograd.grad(losses[0], everyone, materialize_grads=True))
-        flats = [_flat([next(each) for _ in group]) for group in groups]
-        raises = [name in self.maximised for name in self.players]
-        return [f if own == raises[0] else f.neg_() for f, own in zip(flats, raises, strict=True)]
-
-    def _walkers(self, y: Vector32, adam: SiteAdam, course: Course) -> list["_Walker"]:
-        walkers = []
-        blocks = iter(course.space.blocks)
-        start = 0
-        for group, length in zip(self._parameters.values(), course.lengths, strict=True):
-            space = Space(next(blocks) for _ in group)
-            part = slice(start, start + space.size)
-            correction = course.common[part] - adam.gradient[part]
-            vectors = y[part], correction, adam.momentum[part], adam.squares[part]
-            walkers.append(_Walker(group, space, length, *vectors))
-            start = part.stop
-        return walkers
+        gradients = torch.autograd.grad(losses[0], everyone, materialize_grads=True)
+        raises = [name in self.maximised for name, group in self._parameters.items() for _ in group]
+        return [g if own == raises[0] else -g for g, own in zip(gradients, raises, strict=True)]
 
     def _require_usable(self, returned: Any) -> None:
         torch = import_torch()
@@ -253,43 +230,6 @@ class MinMax(ModuleWithRows):
                 )
 
 
-class _Walker:
-    """One player during local steps: its entries and Adam's, in float32 on its device."""
-
-    def __init__(self, group: list[Any], space: Space, length: float, *vectors: Vector32) -> None:
-        torch = import_torch()
-        on_device = (torch.tensor(vector, device=group[0].device) for vector in vectors)
-        self.point, self._correction, self.momentum, self.squares = on_device
-        self.total = torch.zeros_like(self.point)
-        self.loss: Any = 0.0
-        self._length = length
-        self._bound = [(b.set, self.point[part]) for b, part in space.parts if not b.is_free]
-        self._copies = []  # the parameters that cannot be views of the point
-        for own, (_, part) in zip(group, space.parts, strict=True):
-            view = self.point[part].view(own.shape)
-            if (own.dtype, own.device) == (view.dtype, view.device):
-                own.data = view
-            else:
-                self._copies.append((own.data, view))
-
-    def step(self, gradient: Any, loss: Any, count: int) -> None:
-        self.loss = self.loss + loss.detach().float()
-        self.total += gradient
-        direction = gradient.float().add_(self._correction)
-        self.momentum.lerp_(direction, 1 - MOMENTUM)
-        self.squares.mul_(MEMORY).addcmul_(direction, direction, value=1 - MEMORY)
-        young = math.sqrt(1 - MEMORY**count)
-        length = self._length * young / (1 - MOMENTUM**count)
-        self.point.addcdiv_(self.momentum, self.squares.sqrt().add_(TINY * young), value=-length)
-        for region, entries in self._bound:
-            if isinstance(region, Box):
-                entries.clamp_(entries.new_tensor(region.lower), entries.new_tensor(region.upper))
-            else:
-                entries.copy_(entries.new_tensor(region.project(entries.cpu().double().numpy())))
-        for own, view in self._copies:
-            own.copy_(view)
-
-
 def seed_of(z: Vector, indices: Indices | None) -> int:
     """A seed for a loss's own draws: new at each point, and the same when a run is repeated."""
     return zlib.crc32(b"" if indices is None else indices.tobytes(), zlib.crc32(z.tobytes()))
@@ -313,11 +253,6 @@ def _parameters_by_player(root: Any, players: Mapping[str, Any]) -> dict[str, li
         if name not in found:
             raise InputError(f"the player {quoted(name)} has no trainable parameter; unfreeze some")
     return found
-
-
-def _flat(gradients: Sequence[Any]) -> Any:
-    device = gradients[0].device
-    return import_torch().cat([g.to_dense().reshape(-1).to(device) for g in gradients])
 
 
 def _generators(device: Any) -> list[bytes]:

@@ -31,6 +31,12 @@ class Objective:
         output = self.output(batch)
         return self.loss_of(output, batch.targets), output
 
+    def modules(self) -> list[Any]:
+        """Those of the model, and of a loss that is one."""
+        is_module = isinstance(self.loss, import_torch().nn.Module)
+        roots: list[Any] = [self.model, self.loss] if is_module else [self.model]
+        return [module for root in roots for module in root.modules()]
+
     def has_own_loss(self, batch: Batch) -> bool:
         is_offered = self._takes_labels or batch.targets is None
         return batch.is_dictionary and self.loss is None and is_offered
@@ -81,8 +87,7 @@ def _takes(model: Any, name: str) -> bool:
 #
 # Sites' losses add up to the pooled loss only if each is a mean over rows. PyTorch's cross-entropy
 # is a mean over *mass* instead: the class weights of the targets that it does not ignore. Dividing
-# a
-# batch's sum by the mass that the site's rows have on average makes it a mean over rows again.
+# a batch's sum by the mass that the site's rows have on average makes it a mean over rows again.
 
 
 TRIED_ROWS = 32
@@ -101,7 +106,8 @@ class Counting(NamedTuple):
     is_shifted: bool = False  # as in a language model, where nothing predicts the first token
 
     def counted(self, targets: Any) -> Any:
-        targets = (targets[..., 1:] if self.is_shifted else targets).cpu().long()
+        targets = (targets[..., 1:] if self.is_shifted else targets).long()
+        targets = targets if targets.is_cpu else targets.cpu()
         return targets[targets != self.ignored]
 
     def mass(self, targets: Any) -> float:

@@ -4,13 +4,21 @@ import contextlib
 import copy
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
 
 from fedsp.core.errors import InputError, quoted, suggestion
 from fedsp.core.vectors import Indices, Vector
-from fedsp.networks.pytorch.batches import Batches, each_tensor, import_torch, intercepting, seeded
+from fedsp.networks.pytorch.batches import (
+    Batches,
+    each_tensor,
+    import_torch,
+    intercepting,
+    seeded,
+    tensors_in,
+)
 from fedsp.networks.pytorch.minmax import seed_of
 
 
@@ -18,8 +26,8 @@ class TorchOracle:
     """F for `loss(**blocks)`, with the sign of each block in `maximize` turned for you.
 
     `blocks` gives each block's shape, under the job's name for it; the loss gets float64 tensors of
-    those shapes. With `player`, the oracle returns only that block of F. `weight` is the site's
-    weight: by default its number of rows, or 1 without a `dataset`.
+    those shapes, on the GPU if its own tensors are. With `player`, the oracle returns only that
+    block of F. `weight` is the site's weight: by default its rows, or 1 without a `dataset`.
 
     With a `dataset`, the loss is `loss(batch, **blocks)`, the mean over a batch of its rows, whose
     floats are float64 too. What it draws from PyTorch's generator is new at each point.
@@ -40,6 +48,7 @@ class TorchOracle:
         self._loss = loss
         self._player = player
         self._is_examined = False
+        self._device: Any = None  # of the blocks, if not the CPU
         self._shapes = {name: np.atleast_1d(shape).tolist() for name, shape in blocks.items()}
         self._maximized = {maximize} if isinstance(maximize, str) else set(maximize)
         self._wanted = list(blocks) if player is None else [player]
@@ -89,22 +98,40 @@ class TorchOracle:
         )
 
     def _value(self, z: Vector, *batch: Any) -> Vector:
+        """The first call is watched. If it fails beside tensors on a GPU, the blocks go there."""
+        if self._is_examined:
+            return self._gradient(z, batch, contextlib.nullcontext())
+        watch = _CopyWatch()
+        try:
+            value = self._gradient(z, batch, intercepting(watch))
+        except RuntimeError:
+            if watch.device is None:
+                raise
+            self._device = watch.device
+            value = self._gradient(z, batch, intercepting(_CopyWatch()))
+        self._is_examined = True
+        return value
+
+    def _gradient(self, z: Vector, batch: Any, watching: AbstractContextManager[Any]) -> Vector:
         torch = self._torch
         shapes = self._shapes
-        parts = torch.tensor(z).split([math.prod(shape) for shape in shapes.values()])
+        if self._device is not None:
+            batch = each_tensor(batch, lambda tensor: tensor.to(self._device))
+        parts = torch.tensor(z, device=self._device).split(
+            [math.prod(shape) for shape in shapes.values()]
+        )
         with torch.enable_grad():
             tensors = {
                 n: p.reshape(shapes[n]).detach().requires_grad_()
                 for n, p in zip(shapes, parts, strict=True)
             }
             wanted = [tensors[name] for name in self._wanted]
-            with contextlib.nullcontext() if self._is_examined else intercepting(_CopyWatch()):
+            with watching:
                 loss = self._loss(*batch, **tensors)
-            self._is_examined = True
             gradients = torch.autograd.grad(loss, wanted, materialize_grads=True)
         signs = [-1.0 if name in self._maximized else 1.0 for name in self._wanted]
         return np.concatenate(
-            [s * g.numpy().ravel() for s, g in zip(signs, gradients, strict=True)]
+            [s * g.cpu().numpy().ravel() for s, g in zip(signs, gradients, strict=True)]
         )
 
 
@@ -113,9 +140,13 @@ class _CopyWatch:
 
     def __init__(self) -> None:
         self._parameters_data: list[Any] = []
+        self.device: Any = None  # the first that the loss used, other than the CPU
 
     def __call__(self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         torch = import_torch()
+        for tensor in tensors_in((args, kwargs)):
+            if self.device is None and not tensor.is_cpu:
+                self.device = tensor.device
         is_parameter = bool(args) and isinstance(args[0], torch.nn.Parameter)
         is_copy = function is torch.Tensor.copy_ and args[1].requires_grad
         if is_copy:

@@ -1,13 +1,17 @@
-"""What a `Learner` and a `MinMax` share: a module's weights, its rows, and its metrics."""
+"""What a `Learner` and a `MinMax` share: a module's weights, its rows, and its local steps."""
 
 import numbers
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from fedsp.core.errors import InputError, quoted
 from fedsp.core.site import HeldOut
-from fedsp.core.vectors import Vector32
-from fedsp.networks.pytorch.batches import Batches, seeded, tensors_in
+from fedsp.core.vectors import Indices, Matrix, Vector32
+from fedsp.networks.local_steps import Course, SiteAdam
+from fedsp.networks.pytorch.batches import Batches, each_tensor, seeded, tensors_in
+from fedsp.networks.pytorch.device import Kernels, to_device, usual_threads
+from fedsp.networks.pytorch.walk import walk
 from fedsp.networks.pytorch.weights import Weights, digest
 from fedsp.tables.schema import Tensor
 
@@ -19,13 +23,17 @@ _MOST_METRICS = 32
 class ModuleWithRows:
     """A site's module, with its rows to train on and those that it holds out."""
 
+    own_code: str  # what an error in the user's code is blamed on
     weights: Weights
     batches: Batches
     rows = 0
     test_rows = 0
     validation_rows = 0
 
-    def __init__(self, metrics: Mapping[str, Callable[..., Any]] | None) -> None:
+    def __init__(
+        self, metrics: Mapping[str, Callable[..., Any]] | None, deterministic: bool
+    ) -> None:
+        self.kernels = Kernels(deterministic)
         self.metrics = _checked(metrics)
         self._held_out: dict[HeldOut, Batches] = {}
 
@@ -57,6 +65,29 @@ class ModuleWithRows:
 
     def first_weights(self) -> Vector32:
         return self.weights.vector()
+
+    def usual_threads(self, processes: int) -> int:
+        return usual_threads(processes)
+
+    def walk(
+        self,
+        x: Vector32,
+        before: SiteAdam | None,
+        course: Course,
+        mean_gradient: Vector32,
+        move: Vector32,
+        at_once: int = AT_ONCE,
+    ) -> tuple[SiteAdam, Matrix]:
+        find_gradient = partial(self._step_gradient, pace=course.pace, at_once=at_once)
+        return walk(self.weights, find_gradient, x, before, course, mean_gradient, move)
+
+    def _step_gradient(self, indices: Indices, out: Any, *, pace: float, at_once: int) -> Any:
+        """Fill `out` with the gradient at the held point, and return each player's loss."""
+        raise NotImplementedError
+
+    def _moved(self, value: Any) -> Any:
+        """Some of a batch, with its tensors on the module's device."""
+        return each_tensor(value, partial(to_device, device=self.weights.device))
 
 
 def _checked(metrics: Any) -> dict[str, Callable[..., Any]]:

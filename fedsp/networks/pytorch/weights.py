@@ -3,18 +3,33 @@
 import contextlib
 import hashlib
 import os
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fedsp.core.errors import InputError, quoted, suggestion
 from fedsp.core.result import Result, read_result
 from fedsp.core.vectors import Vector32
-from fedsp.networks.pytorch.batches import ONE_AT_A_TIME, import_torch, intercepting
+from fedsp.networks.pytorch.batches import ONE_AT_A_TIME, import_torch
+from fedsp.networks.pytorch.device import to_device, to_host
 from fedsp.tables.schema import Tensor
+
+_ALIGNMENT = 16  # bytes, without which a GPU's fastest kernels cannot read a tensor
+
+
+class Held(NamedTuple):
+    """The parameters that could not be views of the vector that a module holds."""
+
+    copies: list[Any]
+    entries: list[Any]  # of the vector
+
+    def follow(self) -> None:
+        """Bring them up to date, after the vector has changed."""
+        if self.copies:
+            import_torch()._foreach_copy_(self.copies, self.entries)
 
 
 class Weights:
@@ -31,7 +46,12 @@ class Weights:
         self.trainable = {name: p for name, p in model.named_parameters() if p.requires_grad}
         if not self.trainable:
             raise InputError("the module has no trainable parameter; unfreeze some")
-        self.device = next(iter(self.trainable.values())).device
+        self.device = next(iter(self.trainable.values())).device  # where batches go
+        sizes = Counter[Any]()
+        for parameter in self.trainable.values():
+            sizes[parameter.device] += parameter.numel()
+        self.home = sizes.most_common(1)[0][0]  # where the whole vector goes
+        self.size = sizes.total()  # of its trainable part
         roots = [part for part in (model, loss) if isinstance(part, import_torch().nn.Module)]
         modules = dict.fromkeys(module for root in roots for module in root.modules())
         self._shapes: list[Any] = []  # of the tensors that travel
@@ -102,19 +122,26 @@ class Weights:
             return np.concatenate([t.to(dtype).numpy().ravel() for t in firsts])
 
     @contextlib.contextmanager
-    def holding(self, x: Any, copies_all: bool = False, is_exact: bool = False) -> Iterator[None]:
+    def holding(self, x: Any, copies_all: bool = False, is_exact: bool = False) -> Iterator[Held]:
         """Meanwhile the module's own tensors hold x. They stay the same objects, so that a loss
         or a checkpointed layer that refers to them sees x too.
 
         With `copies_all`, nothing that is written to any tensor meanwhile outlasts it. With
         `is_exact`, the parameters take the type of x, and otherwise they keep their own.
         """
-        values = {
-            id(own): part.to(own.device) if is_exact else _like(part, own)
-            for own, part in self._parts(x)
-        }
-        changing = self._travelling if self._initialised else self._buffers
-        values |= {id(own): values[id(own)].clone() for own in changing.values()}
+        values = {}
+        held = Held([], [])
+        parts = self.parts(to_device(x, self.home))
+        for (name, own), part in zip(self._travelling.items(), parts, strict=True):
+            may_change = bool(self._initialised) or name in self._buffers
+            if is_exact:
+                value = part.to(own.device, copy=may_change)
+            else:
+                value = _copy_for(own, part) if may_change or not _suits(own, part) else part
+            if value is not part and name in self.trainable:
+                held.copies.append(value)
+                held.entries.append(part)
+            values[id(own)] = value
         values |= {id(own): own.clone() for own in self._written}
         tensors = {id(own): own for own in (*self._travelling.values(), *self._written)}
         with ONE_AT_A_TIME:
@@ -128,7 +155,7 @@ class Weights:
                 for key, tensor in tensors.items():
                     tensor.grad = None
                     tensor.data = values[key]
-                yield
+                yield held
             finally:
                 for tensor, data, gradient in before:
                     tensor.grad = None
@@ -140,25 +167,43 @@ class Weights:
                     for name in set(table.keys()) - own.keys():
                         del table[name]
 
-    def write_changes(self, x: Vector32, weight: float, out: Vector32) -> None:
-        """While holding x: the parameters' gradients, and the buffers' changes times `weight`."""
+    def buffers(self) -> Any:
+        """The present values of the buffers that travel, as one float32 tensor."""
+        torch = import_torch()
         now = dict(self._model.named_buffers()) if self._buffers else {}
-        places = zip(self._travelling, self._parts(x), self._parts(out), strict=True)
-        for name, (own, before), (_, place) in places:
-            if name in self._buffers:
-                change = now.get(name, own).detach().float() - _like(before, own).float()
-                place.copy_(weight * change)
-            elif own.grad is None:
-                place.zero_()
-            else:
-                place.copy_(own.grad.to_dense())
+        each = (now.get(name, own).detach() for name, own in self._buffers.items())
+        flat = [buffer.to(self.home, torch.float32).reshape(-1) for buffer in each]
+        return torch.cat(flat) if flat else torch.empty(0, device=self.home)
 
-    def _parts(self, x: Vector32) -> Iterator[tuple[Any, Any]]:
-        """Each tensor that travels, with a view of its entries in x."""
+    def take_gradients(self, out: Any) -> None:
+        """Move the parameters' gradients into a flat tensor."""
+        self.join([parameter.grad for parameter in self.trainable.values()], out)
+        for parameter in self.trainable.values():
+            parameter.grad = None
+
+    def join(self, gradients: Sequence[Any], out: Any) -> None:
+        """Lay one gradient for each parameter end to end in `out`. None stands for zeros."""
+        flat = [
+            out.new_zeros(own.numel()) if gradient is None else gradient.to_dense().to(out).ravel()
+            for own, gradient in zip(self.trainable.values(), gradients, strict=True)
+        ]
+        import_torch().cat(flat, out=out)
+
+    def write_changes(self, first_buffers: Any, weight: float, out: Vector32) -> None:
+        """While holding x: the parameters' gradients, and the buffers' changes times `weight`."""
+        torch = import_torch()
+        is_here = self.home.type == "cpu"
+        flat = torch.from_numpy(out) if is_here else first_buffers.new_empty(out.size)
+        self.take_gradients(flat[: self.size])
+        flat[self.size :] = weight * (self.buffers() - first_buffers)
+        if not is_here:
+            to_host(flat, out)
+
+    def parts(self, x: Any) -> list[Any]:
+        """For each tensor that travels, a view of its entries in a flat tensor."""
         shapes = self._shapes
-        parts = import_torch().from_numpy(x).split([shape.numel() for shape in shapes])
-        views = (part.view(shape) for part, shape in zip(parts, shapes, strict=True))
-        return zip(self._travelling.values(), views, strict=True)
+        parts = x.split([shape.numel() for shape in shapes])
+        return [part.view(shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
 def one_module(players: Mapping[str, Any]) -> Any:
@@ -244,94 +289,24 @@ def _like(values: Any, own: Any) -> Any:
     return (values if own.is_floating_point() else values.round()).to(own.device, own.dtype)
 
 
+def _suits(own: Any, entries: Any) -> bool:
+    """Whether a view of the vector can stand for a tensor, and be as fast."""
+    is_aligned = entries.is_cpu or not entries.data_ptr() % _ALIGNMENT
+    is_alike = own.dtype == entries.dtype and own.device == entries.device
+    return is_alike and is_aligned and own.is_contiguous()
+
+
+def _copy_for(own: Any, entries: Any) -> Any:
+    """A copy in a tensor's type and on its device, and in its layout, such as channels last."""
+    if own.shape != entries.shape:  # a buffer that its first pass resized
+        return _like(entries, own).clone()
+    values = entries if own.is_floating_point() else entries.round()
+    return import_torch().empty_like(own, requires_grad=False).copy_(values)
+
+
 def _fits_float32(buffer: Any) -> bool:
     """A mask of infinities or a table of large integers is a constant, and is compared instead."""
     if buffer.is_complex() or not buffer.numel():
         return False
     largest = buffer.cpu().double().abs().max()  # Apple's MPS has no float64
     return bool(largest < (1e30 if buffer.is_floating_point() else 2**24))
-
-
-# Batch renormalisation (Ioffe, 2017), for sites whose rows are unlike each other's.
-#
-# A site's own batch statistics give its classes away, so a network learns to rely on them, and then
-# fails in eval mode. Here the output is that of the running statistics, which all sites share. The
-# gradient still passes through the batch's own, without which training drifts and blows up.
-
-
-class Renormaliser:
-    """For one forward and backward pass. `pace` is the share by which the statistics move."""
-
-    def __init__(self, model: Any, pace: float) -> None:
-        norm = import_torch().nn.modules.batchnorm._BatchNorm
-        self._pace = pace
-        modules = model.modules() if pace else ()
-        self._layers = [layer for layer in modules if isinstance(layer, norm) and layer.training]
-        self._corrections: dict[int, list[tuple[Any, Any, Any]]] = defaultdict(list)  # by layer
-        self._is_recomputing = False
-
-    @contextlib.contextmanager
-    def forward(self) -> Iterator[None]:
-        """It intercepts the function and not the layers, whose subclasses often do more."""
-        with intercepting(self._call) if self._layers else contextlib.nullcontext():
-            yield
-
-    @contextlib.contextmanager
-    def backward(self) -> Iterator[None]:
-        """Gradient checkpointing runs layers again, and they must give what they gave before."""
-        self._is_recomputing = True
-        watching = contextlib.ExitStack()
-
-        def resume(*_: Any) -> None:  # PyTorch suspends interception inside `backward`
-            watching.enter_context(self.forward())
-
-        def suspend(*_: Any) -> None:
-            watching.close()
-
-        with contextlib.ExitStack() as hooks, watching:
-            for layer in self._layers:
-                hooks.enter_context(layer.register_forward_pre_hook(resume))
-                hooks.enter_context(layer.register_forward_hook(suspend, always_call=True))
-            yield
-
-    def _call(self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        is_batch_norm = function is import_torch().nn.functional.batch_norm
-        return (self._batch_norm if is_batch_norm else function)(*args, **kwargs)
-
-    def _batch_norm(
-        self,
-        input: Any,
-        running_mean: Any,
-        running_var: Any,
-        weight: Any = None,
-        bias: Any = None,
-        training: bool = False,
-        momentum: float = 0.1,
-        eps: float = 1e-5,
-    ) -> Any:
-        plain = import_torch().nn.functional.batch_norm
-        if not (training and momentum) or running_mean is None:
-            return plain(input, running_mean, running_var, weight, bias, training, momentum, eps)
-        with import_torch().no_grad():
-            ratio, shift = self._correction(input, running_mean, running_var, eps)
-        if weight is not None:
-            ratio = weight * ratio
-            shift = weight * shift
-        shift = shift if bias is None else shift + bias
-        return plain(input, None, None, ratio, shift, True, 0.0, eps)
-
-    def _correction(self, input: Any, running_mean: Any, running_var: Any, eps: float) -> Any:
-        torch = import_torch()
-        earlier = self._corrections[id(running_mean)]
-        mean = torch.zeros_like(running_mean)
-        variance = torch.zeros_like(running_var)
-        torch.nn.functional.batch_norm(input, mean, variance, training=True, momentum=1.0)
-        if self._is_recomputing and earlier:  # a layer may have been used on several inputs
-            return min(earlier, key=lambda use: float((use[0] - mean).abs().sum()))[1:]
-        variance *= 1 - input.shape[1] / input.numel()  # it was the unbiased estimate
-        deviation = (running_var + eps).sqrt()
-        offset = mean - running_mean
-        earlier.append((mean, (variance + eps).sqrt() / deviation, offset / deviation))
-        running_mean += self._pace * offset
-        running_var += self._pace * (variance + offset * offset - running_var)  # between sites too
-        return earlier[-1][1:]
