@@ -210,7 +210,7 @@ def test_training_weights_cannot_single_a_site_out():
     mask = {"group": [0, 1, 2], "coefficients": [1, 1, 1]}
     for weights, is_answered in (([1 / 3] * 3, True), ([1, 0, 0], False)):
         server = MockServer(Source(oracle=Game(1))).welcome(job).keys().start()
-        task = {"minibatch": {"batch": 8, "local_steps": 1, "weights": weights}, "mask": mask}
+        task = {"game_steps": {"batch": 8, "local_steps": 1, "weights": weights}, "mask": mask}
         assert (server.task(task, np.zeros(6, np.float32)) is not None) == is_answered
 
 
