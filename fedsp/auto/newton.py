@@ -207,6 +207,8 @@ class NewtonModel(CurvedModel[Newton]):
         measured, jacobian = found
         if jacobian is not None:
             here = tangent_at(known, z, measured.value, jacobian, m.first or base)
+            if self.context.form.has_one_unit:  # where F is flat, balancing would step far out
+                here = replace(here, scale=np.full(z.size, (m.first or here).scale.min()))
         else:
             assert base is not None
             here = replace(base, z=z, value=measured.value)

@@ -130,6 +130,7 @@ class Form(Struct, frozen=True, eq=False):
     maximised: tuple[str, ...] | None = None
     worst_of: WorstOf | None = None
     jacobian_shows_rows: bool = False
+    has_one_unit: bool = False  # for all its variables, so that they need no scales of their own
     is_well_conditioned: bool = False  # secants need few rounds, however many variables it has
     likelihood: Likelihood | None = None
     training: Trainable | None = None

@@ -222,7 +222,7 @@ class Market(Problem, frozen=True, kw_only=True):
         return [Block("markdown", self.periods)]
 
     def form(self, schema: Schema, weights: Vector) -> Form:
-        return Form(maximised=(), is_well_conditioned=True)
+        return Form(maximised=(), has_one_unit=True, is_well_conditioned=True)
 
     def opening(self, context: Context) -> Exchanges[None]:
         """Raise if the firms cannot meet the market's limits at any price.

@@ -143,3 +143,20 @@ def test_a_first_period_that_is_no_number_is_not_skipped(first):
     Path("prices.csv").write_text(f"hour,price\n1,{first}\n2,95\n3,120\n")
     with pytest.raises(fedsp.InputError, match=r"prices\.csv, line 2"):
         fedsp.run({"problem": {"name": "market", "price": "prices.csv"}, "sites": 2})
+
+
+@pytest.mark.parametrize("seed", [2, 31])
+def test_ramps_under_a_limit_take_few_rounds(seed):
+    """Where the limit binds and the firms are at their bounds, F is flat."""
+    random, plants = np.random.default_rng(seed), []
+    price = random.uniform(60, 140, 12) if seed % 2 else 100 + 30 * np.sin(np.arange(12) / 2)
+    for _ in range(5):
+        numbers = random.uniform([5, 15, 1, 0], [45, 50, 8, 0.3]).tolist()
+        plants.append(
+            dict(zip(["cost", "capacity", "ramp", "quadratic_cost"], numbers, strict=True))
+        )
+    problem = {"name": "market", "price": price.round(1).tolist()}
+    problem |= {"slope": float(random.choice([0.5, 1])), "limit": random.uniform(40, 85)}
+    result = fedsp.run({"problem": problem, "sites": 5, "stop": {"tolerance": 1e-8}}, saved(plants))
+    assert total_rounds(result) <= 25
+    np.testing.assert_allclose(schedules(result), pooled_market(problem, plants)[0], atol=1e-4)
