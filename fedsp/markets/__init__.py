@@ -2,6 +2,7 @@
 
 In `cournot` each firm is a player with a block of its own. In a `market` and an `allocation` the
 server holds only prices: each agent answers them with its best plan, and the server sees the sums.
-An `agent` is a CVXPY model, which `conic` solves and differentiates, or a plain function. `firms`
-are agents that a small file describes.
+Each is a `planner`: a CVXPY model (`agent`) or a `model_file`, which `conic` solves and
+differentiates and `mixed` makes whole; a plain `function`; or one of the `firms` that a small file
+describes.
 """

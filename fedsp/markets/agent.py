@@ -12,7 +12,8 @@ from scipy import sparse
 
 from fedsp.core.errors import InputError, listed, quoted
 from fedsp.core.vectors import Indices, Vector
-from fedsp.markets.conic import Cones, ConicPlanner, Program
+from fedsp.markets.cones import Cones
+from fedsp.markets.conic import ConicPlanner, Program
 from fedsp.markets.model_file import FileModel
 from fedsp.markets.planner import require_resource
 from fedsp.markets.programs import linked_program, planner_of_program

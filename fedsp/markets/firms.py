@@ -278,7 +278,8 @@ def _planner(
     """
     from scipy import sparse
 
-    from fedsp.markets.conic import Cones, ConicPlanner, Program
+    from fedsp.markets.cones import Cones
+    from fedsp.markets.conic import ConicPlanner, Program
 
     periods = np.arange(costs.size)
     each = sparse.identity(costs.size, format="csr")

@@ -15,7 +15,8 @@ from scipy.sparse.csgraph import connected_components
 
 from fedsp.core.errors import InputError, OracleError
 from fedsp.core.vectors import Indices, Vector
-from fedsp.markets.conic import SOLVED, Cones, ConicPlanner, Program, Scaled, clarabel_solution
+from fedsp.markets.cones import Cones
+from fedsp.markets.conic import SOLVED, ConicPlanner, Program, Scaled, clarabel_solution
 from fedsp.markets.planner import Leeway, Planner, Query
 
 _WHOLE = 1e-5  # the furthest that a relaxed variable lies from the integer that it stands for

@@ -12,7 +12,8 @@ from scipy import sparse
 from fedsp.core import limits
 from fedsp.core.errors import InputError, quoted, suggestion
 from fedsp.core.files import decode, read_bytes
-from fedsp.markets.conic import Cones, ConicPlanner
+from fedsp.markets.cones import Cones
+from fedsp.markets.conic import ConicPlanner
 from fedsp.markets.planner import require_resource
 from fedsp.markets.programs import linked_program, planner_of_program
 

@@ -69,6 +69,11 @@ class Planner(ABC):
         uses within `near.scale` of `near.anchor`, at a loss that `near.rho` sets.
         """
 
+    @property
+    def least_cost(self) -> float:
+        """About the least that any term of its cost comes to, where it can tell."""
+        return np.inf
+
     def typical(self) -> Matrix:
         """By resource, the sizes that the model suggests of a use, a price and a cost; or 0."""
         return np.zeros((3, len(self.sizes)))

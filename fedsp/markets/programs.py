@@ -9,7 +9,8 @@ from scipy.sparse.csgraph import connected_components
 
 from fedsp.core.errors import InputError
 from fedsp.core.vectors import Indices, Vector
-from fedsp.markets.conic import Cones, ConicPlanner, Program
+from fedsp.markets.cones import Cones
+from fedsp.markets.conic import ConicPlanner, Program
 from fedsp.markets.mixed import MixedPlanner
 
 # Of a matrix with ones on its diagonal: what saving it with few digits, and float64 itself, can do

@@ -1,7 +1,5 @@
 """Models, as people write them, that once gave a wrong answer or none."""
 
-import contextlib
-
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -70,15 +68,11 @@ def test_a_function_that_rounds_its_answers_is_told_so(digits):
         fedsp.run(job(resources, 3), oracle=[rough(10), rough(20), rough(35)])
 
 
-def test_odd_sizes_are_never_wrongly_converged():
-    converged = 0
-    for seed in range(12):
-        resources, agents, least, _ = odd_sizes(seed)
-        with contextlib.suppress(fedsp.FedspError):
-            result = fedsp.run(job(resources, 3, stop={"max_rounds": 40}), oracle=agents)
-            converged += result.status == "converged"
-            assert result.status != "converged" or result.objective == pytest.approx(least, 1e-5)
-    assert converged
+@pytest.mark.parametrize("seed", range(8))
+def test_bounds_and_unpaid_costs_up_to_1e30_change_nothing(seed):
+    resources, agents, least, _ = odd_sizes(seed)
+    result = fedsp.run(job(resources, 3, stop={"max_rounds": 80}), oracle=agents)
+    assert result.status == "converged" and result.objective == pytest.approx(least, 1e-5)
 
 
 def test_matrices_of_two_shapes_are_refused():

@@ -96,6 +96,10 @@ class Agreeing(Planner):
     def describe(self) -> str:
         return self._model.describe()
 
+    @property
+    def least_cost(self) -> float:
+        return self._model.least_cost
+
     def typical(self) -> Matrix:
         typical = self._model.typical()
         return np.where(self._resources.agrees, typical[[1, 0, 2]], typical)

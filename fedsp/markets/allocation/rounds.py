@@ -63,6 +63,7 @@ class Totals(State, frozen=True):
     mispricing: Vector  # no plan is the best for prices further than this from `price`
     drift: Vector | None = None  # Σ sensitivity·rho·(use − anchor)
     sensitivity: Matrix | None = None
+    is_paid_for: bool = False  # some agent's cost is not negligible by its own measure
     dissent: float = 0.0  # Σ own price·(own value − common value), where agents agree
     supplier: AgentPlan | None = None  # the server's own plan, where totals have a public cost
 
@@ -148,6 +149,7 @@ def propose(
         mispricing=np.sqrt(sums["pulls"]) * window,
         drift=drift,
         sensitivity=slopes,
+        is_paid_for=bool(sums["paying"] > 0.5),
         dissent=sum(dissent),
         supplier=supplier,
     )
@@ -166,12 +168,14 @@ class Assessment:
         self.volume = np.maximum(totals.peaks, least)
         prices = resources.peaks(price)
         use = self.volume / totals.users
-        self.unit = max(float((prices * use).max()), _NO_COST * scales.worth)
+        # Nor must one agent's dear option make the others' costs pass for nothing.
+        worth = min(scales.worth, totals.gross_cost) if totals.is_paid_for else scales.worth
+        self.unit = max(float((prices * use).max()), _NO_COST * worth)
         self.price_size = np.maximum(prices, _CHEAP * self.unit / use)
         gross = totals.gross_cost + float(prices @ totals.peaks)
         self.cost_size = max(abs(totals.cost), _CANCELLING * gross)
-        if gross <= _NOTHING * scales.worth:
-            self.cost_size = _NO_COST * scales.worth
+        if gross <= _NOTHING * worth:
+            self.cost_size = _NO_COST * worth
         excess = totals.use - resources.target(price, totals.use)
         self.excess_cost = float(np.abs(price) @ np.abs(excess))
         self.imbalance = max(

@@ -7,6 +7,7 @@ import hashlib
 
 import numpy as np
 from msgspec.structs import replace
+from numpy.typing import ArrayLike
 
 from fedsp.core.errors import InputError, ProtocolError, quoted
 from fedsp.core.method import Task
@@ -20,6 +21,7 @@ MOST_DERIVATIVES = 1_000  # entries; the sensitivity has the square of this many
 _RUNAWAY = 1e12  # times its first size; a use that grows so far has no optimum
 _REACH = 10.0  # in sizes of a use: what a bound covers if it cannot cover all plans
 _FAINT = 1e-7  # of a price: a penalty that keeps a plan finite, and changes its cost no more
+_NOTHING = 1e-9  # of its own least cost: what its solver cannot tell from 0
 _MOST_BLUNDERS = 30  # a solver that is good enough makes a few, in the last rounds
 _JITTER = 0.2  # of a rank, so that agents who are alike do not all move at once
 _NO_GAIN = 1e-6  # of what a use is worth
@@ -90,6 +92,7 @@ class Propose(Task, frozen=True):
             use=size,
             give=size,
             costs=4 if resources.agrees.any() else 3,
+            paying=(),
             peaks=count,
             pulls=count,
             users=count,
@@ -142,10 +145,11 @@ class Propose(Task, frozen=True):
         costs = [response.cost, abs(response.cost), penalty]
         if resources.agrees.any():
             costs.append((response.use * resources.is_agreed) @ pull)
-        parts = {
+        parts: dict[str, ArrayLike] = {
             "use": response.use / spread(common),
             "give": planner.is_used * spread(weight / common),
             "costs": np.array(costs) / unit,
+            "paying": abs(response.cost) > _NOTHING * planner.least_cost,
             "peaks": peaks / common,
             "pulls": (resources.peaks(pull) / window) ** 2,
             "users": resources.peaks(planner.is_used.astype(float)),
