@@ -33,7 +33,7 @@ _MOST_ROWS = 200
 _TALLEST = 800  # pixels of a figure that fit on a printed page
 # Widths of tables, in characters
 _ON_A_PHONE = 34
-_ON_A_PAGE = 100
+_ON_A_PAGE = 86
 _WRAPPED_TEXT = 20  # what a column of words needs, however long they are
 _NUMBER = re.compile(r"[-−<\d][\d\s.,%()e+−–-]*")
 
@@ -151,7 +151,7 @@ def _table_parts(table: TextTable) -> Iterator[dict[str, Any]]:
         cells = [row[k] for row in rows]
         is_text = not k or not any(map(_NUMBER.fullmatch, cells))
         longest = max(map(len, [*cells, *title.split(), ""]))
-        widths.append(2 + min(longest, _WRAPPED_TEXT))
+        widths.append(2 + (min(longest, _WRAPPED_TEXT) if is_text else longest))
         word = max((len(word) for cell in (title, *cells) for word in cell.split()), default=0)
         unbroken = min(word, _WRAPPED_TEXT - 4) if is_text else 0
         columns.append({"title": title, "place": k, "is_text": is_text, "unbroken": unbroken})

@@ -139,10 +139,14 @@ def _winners(ranked: Sequence[Ranking]) -> Iterator[Section]:
 def _table(rows: Sequence[Row]) -> TextTable:
     columns = [key for key in _COLUMNS if any(row[key] is not None for row in rows)]
     body = [
-        [group.method, _settings(group), group.status, *(_median(group, key) for key in columns)]
+        [_called(group), group.status, *(_median(group, key) for key in columns)]
         for group in grouped(rows)
     ]
-    return TextTable(["Method", "Settings", "Status", *map(_COLUMNS.__getitem__, columns)], body)
+    return TextTable(["Method and settings", "Status", *map(_COLUMNS.__getitem__, columns)], body)
+
+
+def _called(group: Group) -> str:
+    return ", ".join(filter(None, [group.method, in_words(group.settings)]))
 
 
 def _settings(group: Group) -> str:

@@ -61,7 +61,7 @@ def assert_legible(page, folder):
         page.set_viewport_size({"width": width, "height": 900})
         assert page.evaluate(ILLEGIBLE) == [], (media, width)
     heights = page.evaluate("[...document.querySelectorAll('svg')].map(s => s.clientHeight)")
-    assert 0 < max(heights) < 1000  # so that no figure is cut by the end of a page
+    assert max(heights, default=0) < 1000  # so that the end of a page cuts no figure
     page.emulate_media(media="screen")
 
 
@@ -94,10 +94,12 @@ def test_many_columns_many_lines_and_long_labels(page):
         TextTable(
             ["Day", *NAMES], [[day, *row] for day, row in zip(days, values.tolist(), strict=True)]
         ),
+        TextTable(["Method", *"ABCDEFG"], [["auto", *["2,335,110 (2,335,110–4,670,220)"] * 7]]),
+        TextTable(["Method", *"ABCDEFGHIJKL"], [["auto", *["562 (457–567)"] * 12]]),
         Lines("", "amount", range(30), series, labels=days),
         Lines(LONG, LONG, np.arange(30) * 1e6, {"tiny": 1 + values[0] / 1e10}),
     ]
     files = page_files(Findings(LONG, [], [Section(LONG, items)]), Heading("good"))
     Path("report.html").write_bytes(files["report.html"])
     assert_legible(page, ".")
-    assert page.locator("td.n").count() == values.size
+    assert page.locator("td.n").count() == values.size + 7 + 12

@@ -11,6 +11,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import fedsp
+from fedsp.agents import Agent
 from fedsp.core.result import Result
 from fedsp.job.parse import load_job
 from fedsp.linear.regression.findings import gain_lead
@@ -54,6 +55,22 @@ def test_a_limit_with_a_null_has_a_gap_in_its_line():
     fedsp.run({"problem": problem, "sites": 2}, firms(), out="out")
     lines = marks_of(attached("quantity").read_text(), "polyline", stroke=COLOURS[1])
     assert [len(line.get("points").split()) for line in lines] == [2, 2, 2]  # with the legend's
+
+
+def test_so_has_an_allocations():
+    cp = pytest.importorskip("cvxpy")
+
+    def agent(wish):
+        use = cp.Variable(5)
+        return Agent(cp.Problem(cp.Minimize(cp.sum_squares(use - wish))), uses={"power": use})
+
+    power = {"size": 5, "at_most": [3, 3, None, 3, None], "labels": list("vwxyz")}
+    problem = {"name": "allocation", "resources": {"power": power}}
+    fedsp.run({"problem": problem, "sites": 2}, oracle=[agent(2), agent(4)], out="out")
+    figure = attached("amount").read_text()
+    assert len(marks_of(figure, "polyline", stroke=COLOURS[1])) == 2  # with the legend's
+    assert len(marks_of(figure, "circle", fill=COLOURS[1])) == 3
+    assert set("vwxyz") <= {mark.text for mark in marks_of(figure, "text")}
 
 
 @pytest.mark.parametrize(("speed", "ratio"), [(1, (0.9, 1.1)), (20, (0.0, 0.2))])
