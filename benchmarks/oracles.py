@@ -18,6 +18,7 @@ class FreeLearner:
     """A `Learner` whose gradient costs what the bare counterpart's reply does: one pass."""
 
     rows, test_rows, validation_rows, metrics, row_gradients = 1, 0, 0, (), None
+    scores_in_pieces = True
     own_code = "the free learner"
 
     def __init__(self, size: str) -> None:

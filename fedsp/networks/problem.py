@@ -49,6 +49,7 @@ NO_MEAN = (
 _MOST_THREADS = 1024  # that a server can ask of a site
 # PyTorch's own class of error covers only some of the ways in which a device is found full.
 _OUT_OF_MEMORY = re.compile("out of memory|ALLOC_FAILED|can't allocate memory")
+_MORE_MEMORY = "free its device or use a larger one"
 
 
 class LearnerData(SiteData[Any]):
@@ -87,7 +88,7 @@ class LearnerData(SiteData[Any]):
         )
 
     def _examined(self) -> tuple[float, bool]:
-        found = self.network.call(self.learner.reduction, self.place.rows_at_once)
+        found = self.network.in_pieces(self.learner.reduction)
         if found.broadcast:
             raise InputError(
                 f"the output has shape {found.broadcast}, so the loss compares each row's output"
@@ -187,24 +188,25 @@ class GuardedNetwork(NetworkGradients):
         # They leave without noise at any time, so under privacy no row may have touched them.
         self._first = learner.first_weights().copy if place.is_private else learner.first_weights
 
-    def call(self, work: Callable[..., Any], *arguments: Any, what: str = "") -> Any:
-        """The errors say that `what` raised them."""
+    def call(
+        self, work: Callable[..., Any], *arguments: Any, what: str = "", remedy: str = _MORE_MEMORY
+    ) -> Any:
+        """An error says that `what` raised it. `remedy` is for a lack of memory."""
         what = what or self._learner.own_code
         try:
             return guarded(what, self._learner.kernels.run, work, *arguments)
         except FedspError as error:
             if not _OUT_OF_MEMORY.search(str(error.__cause__)):
                 raise
-            raise ResourceError(self._out_of_memory(what)) from error.__cause__
+            message = f"{what} ran out of memory; {remedy}, and run again to continue"
+            raise ResourceError(message) from error.__cause__
 
-    def _out_of_memory(self, what: str) -> str:
-        fault = f"{what} ran out of memory"
-        if self._at_once == 1 or not self.rows:
-            return f"{fault}; free its device or use a larger one, and run again to continue"
-        return (
-            f"{fault}, with up to {self._at_once:,} rows at once; set method.micro_batch to"
-            f" {self._at_once // 2:,} or less, and run again to continue"
-        )
+    def in_pieces(self, work: Callable[..., Any], *arguments: Any, what: str = "") -> Any:
+        """As `call`, for work whose last argument is the most rows to take at once."""
+        remedy = _MORE_MEMORY
+        if (fewer := min(self._at_once, self.rows) // 2) > 0:
+            remedy = f"set method.micro_batch to {fewer:,} or less"
+        return self.call(work, *arguments, self._at_once, what=what, remedy=remedy)
 
     def first_weights(self) -> Vector32:
         return self._first()
@@ -212,7 +214,7 @@ class GuardedNetwork(NetworkGradients):
     def gradient(
         self, x: Vector32, rows: Indices, seed: int, factor: float, out: Vector32, pace: float = 0.0
     ) -> float:
-        return self.call(self._learner.gradient, x, rows, seed, factor, out, pace, self._at_once)
+        return self.in_pieces(self._learner.gradient, x, rows, seed, factor, out, pace)
 
     def walk(
         self,
@@ -222,7 +224,7 @@ class GuardedNetwork(NetworkGradients):
         gradient: Vector32,
         move: Vector32,
     ) -> tuple[SiteAdam, Matrix]:
-        return self.call(self._learner.walk, x, state, course, gradient, move, self._at_once)
+        return self.in_pieces(self._learner.walk, x, state, course, gradient, move)
 
     def row_gradients(
         self, x: Vector32, rows: Indices
@@ -233,8 +235,8 @@ class GuardedNetwork(NetworkGradients):
         asked = zlib.crc32(x.data), with_metrics and bool(self._learner.metrics)
         if part not in self._scores or self._scores[part][0] != asked:
             what = f"its module, metrics or {part} set"
-            arguments = (x, part, with_metrics, self._at_once)
-            self._scores[part] = asked, self.call(self._learner.score, *arguments, what=what)
+            call = self.in_pieces if self._learner.scores_in_pieces else self.call
+            self._scores[part] = asked, call(self._learner.score, x, part, with_metrics, what=what)
             if not math.isfinite(self._scores[part][1].loss):
                 log.warning(f"the loss on this site's {part} rows is NaN or infinite")
         return self._scores[part][1]

@@ -24,7 +24,7 @@ from fedsp.networks.pytorch.batches import (
 )
 from fedsp.networks.pytorch.objective import TRIED_ROWS
 from fedsp.networks.pytorch.renormalise import Renormaliser, pace_of_a_piece
-from fedsp.networks.pytorch.rows import AT_ONCE, ModuleWithRows
+from fedsp.networks.pytorch.rows import ModuleWithRows
 from fedsp.networks.pytorch.weights import Weights, one_module
 
 
@@ -42,6 +42,7 @@ class MinMax(ModuleWithRows):
     """
 
     own_code = "its loss or data set"
+    scores_in_pieces = False
 
     def __init__(
         self,
@@ -145,7 +146,7 @@ class MinMax(ModuleWithRows):
             total = total + share * torch.cat([loss.detach().to(out).ravel() for loss in losses])
         return total
 
-    def score(self, x: Vector32, part: HeldOut, metrics: bool, at_once: int = AT_ONCE) -> Score:
+    def score(self, x: Vector32, part: HeldOut, metrics: bool) -> Score:
         """The first player's loss and the metrics, on all held-out rows at once."""
         if (batches := self._held_out.get(part)) is None:
             return Score()

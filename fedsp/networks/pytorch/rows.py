@@ -24,6 +24,7 @@ class ModuleWithRows:
     """A site's module, with its rows to train on and those that it holds out."""
 
     own_code: str  # what an error in the user's code is blamed on
+    scores_in_pieces = True  # or else all held-out rows at once
     weights: Weights
     batches: Batches
     rows = 0

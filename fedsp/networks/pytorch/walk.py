@@ -17,6 +17,9 @@ from fedsp.networks.pytorch.batches import import_torch, seeded
 from fedsp.networks.pytorch.device import Resident, to_device, to_host
 from fedsp.networks.pytorch.weights import Weights
 
+# The step is halved where the correction is a third of the size of the site's corrected gradients.
+_CAUTION = 3.0
+
 # Fills a tensor with the gradient on some rows, and returns a tensor of each player's loss
 Gradient = Callable[[Indices, Any], Any]
 
@@ -81,7 +84,7 @@ class _Walker:
         self._share = common.new_ones(())  # of the step
         if course.is_cautious and before.steps:
             slope = self.moments.squares.sqrt().sum() / young(before.steps) + TINY
-            self._share /= 1 + self._correction.abs().sum() / slope
+            self._share /= 1 + _CAUTION * self._correction.abs().sum() / slope
         # A GPU takes a player at once, and the CPU as much as stays in its cores' caches.
         longest = BLOCK * torch.get_num_threads() if point.is_cpu else common.numel()
         self._blocks = list(_blocks(course, longest))
