@@ -94,8 +94,8 @@ def bits(options: argparse.Namespace) -> None:
 
 def tenth(options: argparse.Namespace) -> None:
     """FedAvg is tuned for each budget. It sends one float32 model each way in a round."""
-    chosen = [(300, {}), (64, {"bits": 8, "local_steps": 16}), (120, {"bits": 4, "local_steps": 8})]
-    chosen += [(292, {"bits": 3}), (164, {"bits": 3, "local_steps": 5})]
+    chosen = [(300, {}), (56, {"bits": 8, "local_steps": 16}), (108, {"bits": 4, "local_steps": 8})]
+    chosen += [(292, {"bits": 3}), (144, {"bits": 3, "local_steps": 5})]
     runs: dict[str, list[list[float]]] = {}
     for seed in range(options.seeds):
         sites = images.four_unlike(options.folder, seed)

@@ -34,6 +34,11 @@ _LONGEST_PRIVATE_STEP = 0.01
 _WARM_UP = 50  # steps, in which a new head learns and the slope shows itself
 _SHORT_WARM_UP = 10  # for a step that was given, or rounds that cost privacy
 _DECAY = 300  # steps, after which the length falls as 1/√steps
+# c is a round old, which can set unlike sites swinging. So a loss that jumps by this factor halves
+# the chosen step of local steps, which then grows back.
+_JUMP = 1.25
+_REGROWTH = 1.05
+_LEAST_TRUST = 0.1  # as a small batch's loss also jumps by chance
 _Q_STEP = 0.008
 _AVERAGED = 10  # the answer is a mean over about the last tenth of the points
 
@@ -50,6 +55,8 @@ class Learning(State, frozen=True):
     first_loss: float = 0.0
     step: float = 0.0  # before its warm-up and decay
     common: Vector32 | None = None  # c, for local steps
+    trust: float = 1.0  # the share of the chosen step that local steps take
+    recent_loss: float = 0.0  # for that, the weighted loss of the last few rounds
 
 
 def start(context: Context, form: Trainable, settings: Settings) -> Exchanges[Learning]:
@@ -167,8 +174,16 @@ def local_round(
     losses = total["losses"].astype(float)
     yield Trained(mean, losses, s.q)
 
+    if context.sites > 1:
+        s = _with_trust(s, float(np.dot(weights, losses)))
     following = _after_round(context, settings, s, weights, losses, slope)
     return replace(following, point=point, mean=mean, squares=squares, common=total["gradient"])
+
+
+def _with_trust(s: Learning, loss: float) -> Learning:
+    has_jumped = s.steps and loss - s.recent_loss > (_JUMP - 1) * abs(s.recent_loss)
+    trust = max(s.trust / 2, _LEAST_TRUST) if has_jumped else min(s.trust * _REGROWTH, 1.0)
+    return replace(s, trust=trust, recent_loss=(s.recent_loss + loss) / 2 if s.steps else loss)
 
 
 def _weights(context: Context, form: Trainable, s: Learning) -> tuple[float, ...]:
@@ -222,7 +237,7 @@ def _after_round(
     elif context.privacy is not None:  # each row's gradient is clipped to 1, whatever its loss
         step = min(_LONGEST_PRIVATE_STEP, _POLYAK / slope)
     else:
-        step = min(_LONGEST_STEP, _POLYAK * height / slope)
+        step = s.trust * min(_LONGEST_STEP, _POLYAK * height / slope)
     q = _reweighted(s.q, losses, _Q_STEP * min(settings.local_steps, 2))
     return replace(s, q=q, steps=k, loss=loss, first_loss=first_loss, step=step)
 

@@ -14,6 +14,8 @@ torch = pytest.importorskip("torch")
 from torch import nn  # noqa: E402
 from torch.utils.data import TensorDataset  # noqa: E402
 
+from benchmarks import images  # noqa: E402
+from benchmarks.rivals import accuracies  # noqa: E402
 from fedsp.pytorch import Learner, TorchOracle, load  # noqa: E402
 from support.networks import blobs, train  # noqa: E402
 
@@ -173,3 +175,15 @@ def test_the_fashion_example_is_the_same_in_one_process_and_in_several():
         )
     assert outcome() == outcome("whole")
     assert result.evaluation["answer"]["all"]["accuracy"] > 0.7
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not FASHION.is_dir(), reason="set FASHION_MNIST to that data set's folder")
+def test_local_steps_do_not_swing_where_each_site_has_one_class():
+    """With no shortening of their steps, the loss ends near 2 and one class is lost."""
+    sites = images.one_class_each(FASHION, 0)
+    job = {"problem": "network", "sites": 10, "method": {"local_steps": 8}}
+    learners = [Learner(sites.build(), rows) for rows in sites.train]
+    result = fedsp.run(job | {"stop": {"max_rounds": 60}}, oracle=learners)
+    mean, worst = accuracies(load(sites.build(), result), sites)
+    assert mean > 0.77 and worst > 0.4

@@ -17,8 +17,8 @@ from fedsp.networks.pytorch.batches import import_torch, seeded
 from fedsp.networks.pytorch.device import Resident, to_device, to_host
 from fedsp.networks.pytorch.weights import Weights
 
-# The step is halved where the correction is a third of the size of the site's corrected gradients.
-_CAUTION = 3.0
+# The step is halved where the correction is half the size of the site's corrected gradients.
+_CAUTION = 2.0
 
 # Fills a tensor with the gradient on some rows, and returns a tensor of each player's loss
 Gradient = Callable[[Indices, Any], Any]
