@@ -14,7 +14,7 @@ from fedsp.core.method import Context, Exchanges, Plan, Request, Task
 from fedsp.core.records import Count, NonNegative
 from fedsp.core.site import NetworkGradients, Site
 from fedsp.core.vectors import Indices, Layout, Vector, Vector32, is_finite
-from fedsp.privacy.accounting import PrivateTask, Release, clipped_sum
+from fedsp.privacy.accounting import Noise, PrivateTask, Release, clipped_sum
 
 log = logging.getLogger("fedsp")
 
@@ -152,6 +152,7 @@ def add_up(context: Context, task: Task, vectors: tuple[Any, ...], size: int) ->
 _LOSS_LENGTH = 0.2
 _GRADIENT_LENGTH = (1 - _LOSS_LENGTH**2) ** 0.5
 _LARGEST_LOSS = 5.0
+_SENSITIVITY = 2.0  # as one such vector may be replaced by its opposite
 
 
 class PrivateMinibatch(PrivateTask, frozen=True):
@@ -170,6 +171,10 @@ class PrivateMinibatch(PrivateTask, frozen=True):
     def channels(self, form: Form, count: int) -> Channels | None:
         return gradient_channels(form)
 
+    def noise_ahead(self, site: Site, multiplier: float) -> Noise:
+        assert site.form.training is not None
+        return Noise(site.form.training.trainable + 1, _SENSITIVITY, multiplier)
+
     def releases(self, site: Site, plan: Plan, *vectors: Vector32) -> list[Release]:  # type: ignore[override]
         (x,) = vectors
         form = site.form.training
@@ -187,7 +192,7 @@ class PrivateMinibatch(PrivateTask, frozen=True):
             log.warning(
                 "no row of this minibatch has a finite loss; try the module with `fedsp check`"
             )
-        return [Release(total, 2.0, 1.0)]
+        return [Release(total, _SENSITIVITY, 1.0)]
 
     def reply(self, site: Site, plan: Plan, noisy: list[Vector]) -> Vector:
         (total,) = noisy

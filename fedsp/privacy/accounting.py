@@ -10,7 +10,7 @@ from msgspec import Struct
 
 from fedsp.core.errors import InputError, ProtocolError
 from fedsp.core.method import Plan, Task
-from fedsp.core.parallel import each_block
+from fedsp.core.parallel import Sweep
 from fedsp.core.site import Site
 from fedsp.core.vectors import Matrix, Vector, Vector32
 
@@ -63,23 +63,42 @@ def noise_multiplier(plan: Plan) -> float:
     return enough
 
 
-def with_noise(value: Vector, sensitivity: float, multiplier: float) -> Vector:
-    """Round to a fine grid, and add discrete Gaussian noise from the system's secret randomness.
+class Noise:
+    """One draw of discrete Gaussian noise, from OpenDP and the system's secret randomness.
+
+    It depends on no row, so it begins at once, on all cores, and the rows can be read meanwhile.
+    Its entries are independent, so they are drawn in blocks. It is never stored, and is used once.
+    """
+
+    def __init__(self, size: int, sensitivity: float, multiplier: float) -> None:
+        self.purpose = size, sensitivity, multiplier
+        self._unit = _GRID * sensitivity / math.sqrt(size)
+        scale = _MARGIN * multiplier * sensitivity / self._unit
+        dp = library("opendp.prelude")
+        dp.enable_features("contrib")
+
+        def draw(_: None, block: slice) -> Any:
+            zeros = np.zeros(block.stop - block.start, np.int64)
+            whole = dp.vector_domain(dp.atom_domain(T="i64"), size=zeros.size)
+            return dp.m.make_gaussian(whole, dp.l2_distance(T=float), scale)(zeros)
+
+        self._drawing = [Sweep(size, draw, _DRAWN_AT_ONCE)]  # until it is used
+        self._drawing[0].offer(None, size)
+
+    def added_to(self, value: Vector) -> Vector:
+        noise = np.concatenate(self._drawing.pop().finish(None), dtype=np.int64)
+        return self._unit * (np.round(value / self._unit).astype(np.int64) + noise)
+
+
+def with_noise(
+    value: Vector, sensitivity: float, multiplier: float, ahead: Noise | None = None
+) -> Vector:
+    """Round to a fine grid, and add noise in whole steps of it: `ahead`, if that was drawn for it.
 
     Floating-point noise would leave gaps in what can come out, and those give the input away.
-    Each entry's noise is independent of the others', so blocks of them are drawn on all cores.
     """
-    dp = library("opendp.prelude")
-    unit = _GRID * sensitivity / math.sqrt(value.size)
-    dp.enable_features("contrib")
-    scale = _MARGIN * multiplier * sensitivity / unit
-
-    def noisy(integers: Any) -> Any:
-        whole = dp.vector_domain(dp.atom_domain(T="i64"), size=integers.size)
-        return dp.m.make_gaussian(whole, dp.l2_distance(T=float), scale)(integers)
-
-    blocks = each_block(noisy, np.round(value / unit).astype(np.int64), length=_DRAWN_AT_ONCE)
-    return unit * np.concatenate(blocks, dtype=float)
+    purpose = value.size, sensitivity, multiplier
+    return (ahead if ahead and ahead.purpose == purpose else Noise(*purpose)).added_to(value)
 
 
 # The base of private tasks. They give exact statistics, to which the client adds noise.
@@ -103,6 +122,10 @@ class PrivateTask(Task, frozen=True):
     summed = "plainly"
     adds_noise = True
     step: int  # each is answered once
+
+    def noise_ahead(self, site: Site, multiplier: float) -> Noise | None:
+        """Begin the noise of a task with one release, which costs one step."""
+        return None
 
     def releases(self, site: Site, plan: Plan, *vectors: Vector) -> list[Release]:
         raise NotImplementedError

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from fedsp.privacy.accounting import with_noise
+import fedsp
+from fedsp.privacy.accounting import Noise, with_noise
+from support import Wiretap
 
 torch = pytest.importorskip("torch")
 from torch import nn  # noqa: E402
@@ -183,3 +185,21 @@ def test_the_blocks_of_noise_are_independent_and_each_entry_keeps_its_place():
     noise = (with_noise(value, 1.0, 2.0) - value) / 2
     assert stats.kstest(noise, "norm").pvalue > 1e-7
     assert np.abs(np.corrcoef(noise.reshape(4, -1)) - np.eye(4)).max() < 0.25
+
+
+def test_noise_that_was_drawn_ahead_is_used_once_and_only_for_its_purpose():
+    zeros = np.zeros(600)
+    too_little = Noise(600, 1.0, 1e-3)
+    assert with_noise(zeros, 1.0, 1.0, too_little).std() > 0.8
+    assert with_noise(zeros, 1.0, 1e-3, too_little).std() == pytest.approx(1e-3, rel=0.2)
+    with pytest.raises(IndexError):
+        with_noise(zeros, 1.0, 1e-3, too_little)
+
+
+def test_a_private_site_tells_neither_its_time_nor_its_kernels(monkeypatch):
+    tap = Wiretap(monkeypatch)
+    job = {"problem": "network", "sites": 1, "stop": {"max_rounds": 2}}
+    job["privacy"] = {"epsilon": 1, "delta": 1e-6}
+    result = fedsp.run(job, oracle=[Learner(tied(), TensorDataset(*table()))])
+    told = {field.name for _, frame, *_ in tap.replies for field, _ in frame.reply.ListFields()}
+    assert told == {"calls"} and result.timing["wire"] is None

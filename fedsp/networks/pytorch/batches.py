@@ -217,11 +217,13 @@ def in_pieces(indices: Indices, most: int) -> list[Indices]:
 
 
 def each_tensor(value: Any, change: Callable[[Any], Any]) -> Any:
+    if import_torch().is_tensor(value):
+        return change(value)
     if isinstance(value, Mapping):
         return {key: each_tensor(part, change) for key, part in value.items()}
     if isinstance(value, list | tuple):
         return tuple(each_tensor(part, change) for part in value)
-    return change(value) if import_torch().is_tensor(value) else value
+    return value
 
 
 def tensors_in(value: Any) -> Iterator[Any]:

@@ -14,7 +14,7 @@ import logging
 import os
 import secrets
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -24,7 +24,6 @@ from fedsp.core.vectors import Indices, Vector, Vector32
 from fedsp.networks.pytorch.batches import (
     Batch,
     Batches,
-    each_tensor,
     import_torch,
     intercepting,
     seeded,
@@ -166,7 +165,9 @@ class RowsApart:
         """One call of `vmap`, in which each row is a batch of one."""
         torch = import_torch()
         weights = self._weights
-        columns = zip(*(tensors_in((row.inputs, row.targets)) for row in rows), strict=True)
+        distinct = {id(row): row for row in rows}  # most are the one padding
+        leaves = {key: list(tensors_in((row.inputs, row.targets))) for key, row in distinct.items()}
+        columns = zip(*(leaves[id(row)] for row in rows), strict=True)
         stacked = [to_device(torch.stack(column), weights.device) for column in columns]
         own = list(weights.trainable.values())
         caller = _module_for(self._objective)
@@ -221,19 +222,18 @@ def _form(row: Batch) -> str:
     """All of a row but its values. It is empty for a row that holds more than tensors."""
 
     def described(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: described(part) for key, part in value.items()}
-        if isinstance(value, tuple):
-            return tuple(map(described, value))
         if import_torch().is_tensor(value):
             return value.shape, value.dtype, value.device, value.layout
+        if isinstance(value, Mapping):
+            return {key: described(part) for key, part in value.items()}
+        if isinstance(value, list | tuple):
+            return tuple(map(described, value))
         if value is not None:
             raise NotVectorisedError
         return None
 
     try:
-        parts = each_tensor((row.inputs, row.targets), lambda tensor: tensor)
-        return repr((described(parts), row.is_dictionary))
+        return repr((described(row.inputs), described(row.targets), row.is_dictionary))
     except NotVectorisedError:
         return ""
 

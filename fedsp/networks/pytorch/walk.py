@@ -84,7 +84,8 @@ class _Walker:
         self._share = common.new_ones(())  # of the step
         if course.is_cautious and before.steps:
             slope = self.moments.squares.sqrt().sum() / young(before.steps) + TINY
-            self._share /= 1 + _CAUTION * self._correction.abs().sum() / slope
+            size = _clipped(self._correction.abs(), course.clip).sum()  # as the squares' terms were
+            self._share /= 1 + _CAUTION * size / slope
         # A GPU takes a player at once, and the CPU as much as stays in its cores' caches.
         longest = BLOCK * torch.get_num_threads() if point.is_cpu else common.numel()
         self._blocks = list(_blocks(course, longest))
@@ -102,8 +103,7 @@ class _Walker:
         self.steps += 1
         self.total += gradient
         gradient += self._correction
-        if course.clip:
-            gradient *= (course.clip / torch.linalg.vector_norm(gradient)).clamp_(max=1)
+        _clipped(gradient, course.clip)
         correction = course.rule.correction(self.steps)
         for block, length in self._blocks:
             direction = gradient[block]
@@ -113,6 +113,13 @@ class _Walker:
             self._point[block].addcmul_(direction, self._share, value=-length * correction)
         for project in self._projections:
             project()
+
+
+def _clipped(vector: Any, longest: float) -> Any:
+    """The vector, shortened in place unless `longest` is 0."""
+    if longest:
+        vector *= (longest / import_torch().linalg.vector_norm(vector)).clamp_(max=1)
+    return vector
 
 
 def _blocks(course: Course, longest: int) -> Iterator[tuple[slice, float]]:
