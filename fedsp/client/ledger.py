@@ -204,13 +204,15 @@ class Guard:
                 " its --state, the run cannot go on without new noise"
             )
         plan = self.terms.plan_at(site)
+        multiplier = noise_multiplier(plan)
+        ahead = task.noise_ahead(site, multiplier)
         releases = task.releases(site, plan, *vectors)
         cost = math.fsum(release.cost for release in releases)
         if used + cost > plan.steps * (1 + 1e-9):
             raise ProtocolError("asked for more than the job's privacy budget allows")
-        multiplier = noise_multiplier(plan)
         noisy = [
-            with_noise(r.value, r.sensitivity, multiplier / math.sqrt(r.cost)) for r in releases
+            with_noise(r.value, r.sensitivity, multiplier / math.sqrt(r.cost), ahead)
+            for r in releases
         ]
         reply = task.reply(site, plan, noisy)
         # In this order a crash wastes nothing: a reply that was not charged has not left.
