@@ -86,7 +86,7 @@ class Noise:
         self._drawing[0].offer(None, size)
 
     def added_to(self, value: Vector) -> Vector:
-        noise = np.concatenate(self._drawing.pop().finish(None), dtype=np.int64)
+        noise = np.concatenate(self._drawing.pop().finish(None))
         return self._unit * (np.round(value / self._unit).astype(np.int64) + noise)
 
 
