@@ -72,6 +72,7 @@ class Progress(State, frozen=False):  # type: ignore[misc]
     q: Vector | None = None  # of a training run
     mean_loss: float | None = None
     first_loss: float | None = None
+    recent_losses: Vector | None = None  # each site's, smoothed
     held_out: HeldOutCurve | None = None
     figures: tuple[tuple[str, float], ...] = ()  # a game's last, by their columns in the history
     consensus: float | None = None

@@ -1,5 +1,6 @@
 """Held-out rows while a network trains, the optimiser's settings, and a run's warnings."""
 
+import contextlib
 import shutil
 from pathlib import Path
 
@@ -10,10 +11,15 @@ from sklearn.metrics import f1_score
 
 import fedsp
 from fedsp.core import parallel
+from fedsp.core.form import Form, Trainable
+from fedsp.core.method import Context, Trained
+from fedsp.core.space import Block, Space
 from fedsp.networks import adam
 from fedsp.networks.learning import Learning, ServerStep
 from fedsp.problems.base import Source
-from support import outcome, rows_of
+from fedsp.server.history import History, Progress
+from fedsp.server.scoring import TrainingMonitor
+from support import load_job, outcome, rows_of
 from support.lost_sites import QUICK, run_losing
 
 torch = pytest.importorskip("torch")
@@ -206,3 +212,16 @@ def test_a_held_out_loss_that_is_not_finite_ends_the_run_only_if_it_would_choose
     assert result.evaluation["answer"]["all"]["loss"] is None and "test rows is NaN" in caplog.text
     with pytest.raises(fedsp.FedspError, match="site-1: its loss on the validation rows is NaN"):
         fedsp.run(job, oracle=[Learner(wide(), noisy(0, 9), validation=broken)])
+
+
+@pytest.mark.parametrize(("usual", "is_stopped"), [(0.8, False), (2.0, True)])
+def test_one_bad_round_does_not_make_a_sites_labels_noise(usual, is_stopped):
+    context = Context(
+        Space([Block("x", 1)]), np.full(3, 1 / 3), form=Form(training=Trainable(1, 1.0))
+    )
+    job = load_job({"problem": "network", "sites": 3})
+    monitor = TrainingMonitor(job, context, Progress(), History(None))
+    for losses in [[2.0, 2.0, 2.0]] + [[0.4, 0.4, usual]] * 30:
+        monitor.trained(Trained(None, np.array(losses), context.weights))
+    with pytest.raises(fedsp.InputError) if is_stopped else contextlib.nullcontext():
+        monitor.trained(Trained(None, np.array([0.4, 0.4, 2.0]), np.array([0.1, 0.1, 0.8])))
