@@ -16,8 +16,15 @@ from fedsp.markets.scaling import far_bounds, natural_scales, without_residues
 
 SOLVED = ("Solved", "AlmostSolved")
 # Each attempt's tolerance, and the one that it may settle for. Small penalties need many digits.
-# Last is how far a step may go towards a boundary: shorter steps get past a stall.
-_ATTEMPTS = ((1e-12, 1e-9, 0.99), (1e-9, 1e-7, 0.99), (1e-9, 1e-7, 0.8), (1e-7, 1e-6, 0.5))
+# Next is how far a step may go towards a boundary: shorter steps get past a stall. Last is whether
+# Clarabel rescales the rows, which undoes the shrinking of a far bound.
+_ATTEMPTS = (
+    (1e-12, 1e-9, 0.99, True),
+    (1e-12, 1e-9, 0.99, False),
+    (1e-9, 1e-7, 0.99, True),
+    (1e-9, 1e-7, 0.8, True),
+    (1e-7, 1e-6, 0.5, True),
+)
 _REGULARISATION = 1e-11  # for redundant equalities, and variables that nothing depends on
 _LEAST_SLACK = 1e-10
 _DEAR = 1e5  # times what a use is worth at the prices; more would hide those from the solver
@@ -71,7 +78,7 @@ def clarabel_solution(P: Any, c: Vector, A: Any, b: Vector, cones: list[Any]) ->
     import clarabel
 
     found = None
-    for wanted, enough, step in _ATTEMPTS:
+    for wanted, enough, step, rescales in _ATTEMPTS:
         settings = clarabel.DefaultSettings()
         settings.verbose = False
         settings.max_threads = 1
@@ -79,6 +86,7 @@ def clarabel_solution(P: Any, c: Vector, A: Any, b: Vector, cones: list[Any]) ->
         settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = enough
         settings.reduced_tol_feas = enough
         settings.max_step_fraction = step
+        settings.equilibrate_enable = rescales
         # A solver that is updated remembers its first data, and a replay would differ.
         try:
             found = clarabel.DefaultSolver(P, c, A, b, cones, settings).solve()
@@ -120,8 +128,9 @@ class ConicPlanner(Planner):
             columns=alike,
             hinted=uses[self._firsts],
         )
-        telling = without_residues(constants)
-        telling[far_bounds(telling, slice(cones.zero, cones.zero + cones.nonnegative), fitted)] = 0
+        linear = cones.zero + cones.nonnegative
+        telling = np.concatenate([without_residues(constants[:linear]), constants[linear:]])
+        telling[far_bounds(telling, slice(cones.zero, linear), fitted)] = 0
         self._scales = fitted(telling)
         self._balanced = lru_cache(1)(self._balance)
         self._cones = cones.for_clarabel()

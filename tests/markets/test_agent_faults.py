@@ -115,3 +115,10 @@ def test_a_solver_that_panics_is_tried_again(monkeypatch):
     x, y = cp.Variable(1), cp.Variable(1)
     result = run({"at_most": 2}, (cp.sum_squares(x - 3), [], x), (cp.sum_squares(y - 1), [], y))
     assert result.objective == pytest.approx(2, rel=1e-4)
+
+
+def test_a_gigawatt_in_watts_is_solved():
+    made = cp.Variable(1)
+    station = 2.5758442e-05 * cp.sum(made), [made >= 0, made <= 1.182e9], -made
+    result = run({"equal": 0}, station, (0, [], np.array([7e8])))
+    assert result.solution["r_price"] == pytest.approx(2.5758442e-05, rel=1e-4)
