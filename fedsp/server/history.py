@@ -1,10 +1,13 @@
 """What a run has counted and measured: in a checkpoint, in history.csv and for TensorBoard."""
 
 import contextlib
+import importlib.util
 import math
 import os
+import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -121,6 +124,27 @@ class Snapshot(State, frozen=True):
 _PREFIX = "events.out.tfevents."
 
 
+@cache
+def _tensorboardx() -> tuple[Any, Any]:
+    """Its modules of events and of records, without running the package's own `__init__`.
+
+    That imports PyTorch wherever it is installed, which would add 450 MiB to a server.
+    """
+    names = "tensorboardX.proto.event_pb2", "tensorboardX.record_writer"
+    with contextlib.ExitStack() as forgetting:
+        if "tensorboardX" not in sys.modules and (spec := importlib.util.find_spec("tensorboardX")):
+            sys.modules["tensorboardX"] = importlib.util.module_from_spec(spec)
+            forgetting.callback(_forget, "tensorboardX")
+        events, records = map(importlib.import_module, names)
+    return events, records
+
+
+def _forget(package: str) -> None:
+    """So that the user's own import of it finds the whole package."""
+    for name in [name for name in sys.modules if name.partition(".")[0] == package]:
+        del sys.modules[name]
+
+
 class EventFile:
     """A new file of TensorBoard's events, which goes on from the end of a round.
 
@@ -129,9 +153,7 @@ class EventFile:
     """
 
     def __init__(self, folder: Path, rounds: int) -> None:
-        from tensorboardX.proto.event_pb2 import SessionLog
-        from tensorboardX.record_writer import RecordWriter
-
+        self._events, records = _tensorboardx()
         folder.mkdir(exist_ok=True)
         earlier = [path.name.split(".")[-2] for path in folder.glob(f"{_PREFIX}*.fedsp")]
         self.is_first = not earlier
@@ -139,10 +161,10 @@ class EventFile:
         stamp = max([time.time_ns(), *(int(each) + 1 for each in earlier if each.isdecimal())])
         path = folder / f"{_PREFIX}{stamp}.fedsp"
         path.touch(PRIVATE)
-        self._records = RecordWriter(str(path.absolute()))
+        self._records = records.RecordWriter(str(path.absolute()))
         self._write(file_version="brain.Event:2")
         first_round = 0 if self.is_first else rounds + 1
-        self._write(step=first_round, session_log={"status": SessionLog.START})
+        self._write(step=first_round, session_log={"status": self._events.SessionLog.START})
 
     def add(self, step: int, scalars: Mapping[str, float]) -> None:
         values = [{"tag": name, "simple_value": value} for name, value in scalars.items()]
@@ -152,9 +174,8 @@ class EventFile:
         self._records.close()
 
     def _write(self, **fields: Any) -> None:
-        from tensorboardX.proto.event_pb2 import Event
-
-        self._records.write(Event(wall_time=time.time(), **fields).SerializeToString())
+        event = self._events.Event(wall_time=time.time(), **fields)
+        self._records.write(event.SerializeToString())
         self._records.flush()
 
 

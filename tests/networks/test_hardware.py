@@ -307,3 +307,17 @@ def test_the_server_frees_each_rounds_vectors_without_the_garbage_collector(step
         assert len(sums) > 12 and sum(each() is not None for each in moments) <= 1
     finally:
         gc.enable()
+
+
+@pytest.mark.slow
+def test_a_server_that_is_no_site_does_not_load_pytorch_though_it_is_installed():
+    Path("own.py").write_text(SITE)
+    job = {"problem": "network", "sites": 1, "server_is_site": False, "stop": {"max_rounds": 2}}
+    program = (
+        "import sys, fedsp"
+        f"\nfedsp.run({job}, ['a'], oracle='own.py:make', out='out', in_process=False)"
+        "\nassert 'torch' not in sys.modules"
+        "\nimport tensorboardX; tensorboardX.SummaryWriter('own').add_scalar('a', 1)"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True, timeout=120)
+    assert list(Path("out/tensorboard").iterdir())
