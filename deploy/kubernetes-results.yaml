@@ -38,11 +38,11 @@ spec:
     volumeMounts:
     - name: state
       mountPath: /srv/state
+      readOnly: true
   volumes:
   - name: state
     persistentVolumeClaim:
       claimName: fedsp-server-state
-      readOnly: true
   affinity:
     podAffinity:
       preferredDuringSchedulingIgnoredDuringExecution:

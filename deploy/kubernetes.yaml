@@ -35,7 +35,7 @@ spec:
 apiVersion: batch/v1
 kind: Job
 metadata:
-  name: fedsp-server-03f872
+  name: fedsp-server-887658
   labels:
     app.kubernetes.io/name: fedsp
     fedsp/party: fedsp-server
@@ -107,10 +107,13 @@ spec:
         volumeMounts:
         - name: kit
           mountPath: /srv/kit
+          readOnly: true
         - name: scratch
           mountPath: /tmp
+          readOnly: false
         - name: state
           mountPath: /srv/kit/state
+          readOnly: false
       volumes:
       - name: kit
         projected:
@@ -123,7 +126,6 @@ spec:
       - name: state
         persistentVolumeClaim:
           claimName: fedsp-server-state
-          readOnly: false
       affinity:
         podAntiAffinity:
           requiredDuringSchedulingIgnoredDuringExecution:
@@ -147,7 +149,7 @@ spec:
 apiVersion: batch/v1
 kind: Job
 metadata:
-  name: fedsp-south-df953f
+  name: fedsp-south-4a87ae
   labels:
     app.kubernetes.io/name: fedsp
     fedsp/party: fedsp-south
@@ -207,10 +209,13 @@ spec:
         volumeMounts:
         - name: kit
           mountPath: /srv/kit
+          readOnly: true
         - name: scratch
           mountPath: /tmp
+          readOnly: false
         - name: state
           mountPath: /srv/kit/state
+          readOnly: false
       volumes:
       - name: kit
         projected:
@@ -223,7 +228,6 @@ spec:
       - name: state
         persistentVolumeClaim:
           claimName: fedsp-south-state
-          readOnly: false
       affinity:
         podAntiAffinity:
           requiredDuringSchedulingIgnoredDuringExecution:
@@ -247,7 +251,7 @@ spec:
 apiVersion: batch/v1
 kind: Job
 metadata:
-  name: fedsp-east-31a1f2
+  name: fedsp-east-007b8c
   labels:
     app.kubernetes.io/name: fedsp
     fedsp/party: fedsp-east
@@ -307,10 +311,13 @@ spec:
         volumeMounts:
         - name: kit
           mountPath: /srv/kit
+          readOnly: true
         - name: scratch
           mountPath: /tmp
+          readOnly: false
         - name: state
           mountPath: /srv/kit/state
+          readOnly: false
       volumes:
       - name: kit
         projected:
@@ -323,7 +330,6 @@ spec:
       - name: state
         persistentVolumeClaim:
           claimName: fedsp-east-state
-          readOnly: false
       affinity:
         podAntiAffinity:
           requiredDuringSchedulingIgnoredDuringExecution:
@@ -347,7 +353,7 @@ spec:
 apiVersion: batch/v1
 kind: Job
 metadata:
-  name: fedsp-west-690637
+  name: fedsp-west-26e52b
   labels:
     app.kubernetes.io/name: fedsp
     fedsp/party: fedsp-west
@@ -407,10 +413,13 @@ spec:
         volumeMounts:
         - name: kit
           mountPath: /srv/kit
+          readOnly: true
         - name: scratch
           mountPath: /tmp
+          readOnly: false
         - name: state
           mountPath: /srv/kit/state
+          readOnly: false
       volumes:
       - name: kit
         projected:
@@ -423,7 +432,6 @@ spec:
       - name: state
         persistentVolumeClaim:
           claimName: fedsp-west-state
-          readOnly: false
       affinity:
         podAntiAffinity:
           requiredDuringSchedulingIgnoredDuringExecution:

@@ -54,7 +54,7 @@ def words_that_leave(told: Profile, data: TableData[Any]) -> list[str]:
 
     `told` is the site's first profile.
     """
-    names = ", ".join(map(repr, [*(feature.name for feature in told.features), told.target]))
+    names = ", ".join(map(repr, [*(f.name for f in told.features), *filter(None, [told.target])]))
     lines = ["These words will go to the server:", f"  the columns' names: {names}"]
     named = {feature.name: feature.levels for feature in told.features}
     named[told.target] = told.labels
@@ -161,6 +161,9 @@ def check(arguments: Namespace) -> int:
                 print("\nThe files can be fitted together, but read the warnings first.")
             else:
                 print("\nThe files agree with each other.")
+    elif isinstance(terms.problem, Tabular) and not faults:
+        with faults.noted():
+            terms.problem.require_narrow(work.data.profile, terms.data)
     if not faults:
         with faults.noted():
             print(*(printable(line, 10**6) for line in held_back(policy, works)), sep="\n")
@@ -221,7 +224,7 @@ def _table_lines(table: Table, labels: tuple[str, ...]) -> list[str]:
     for role, column in [
         *(("feature", c) for c in table.columns),
         *(("group  ", c) for c in [table.group] if c),
-        ("target ", table.target),
+        *(("target ", c) for c in [table.target] if c.name),  # a description has none
     ]:
         lines.append(f"  {role} {column.name:{width}}  {_column_line(column)}")
         if column.gap_words:

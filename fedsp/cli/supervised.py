@@ -48,11 +48,15 @@ def in_folder(command: Callable[[Namespace], int], arguments: Namespace) -> int:
         if os.getpid() == 1 and (party := os.fork()):
             return _act_as_init(party)
     health.report(False)
+    as_started = _snapshot(folder)
+    state = folder / STATE
     try:
-        _require_state(folder / STATE)
-        if getattr(arguments, "data", None) == DATA:
+        _require_state(state)
+        has_data = getattr(arguments, "data", None) == DATA
+        if has_data or _mounted_files(folder):
+            _restart_on_change(folder)
+        if has_data:
             _find_data(folder / DATA, arguments)
-        _restart_on_change(folder, arguments)
         return command(arguments)
     except PermissionError as error:
         log.error(f"{error.filename}: {error.strerror}; {_ONE_OWNER}")
@@ -67,7 +71,9 @@ def in_folder(command: Callable[[Namespace], int], arguments: Namespace) -> int:
         "waiting for a change in this party's folder; if the fault lies elsewhere, restart this"
         " party once that is mended"
     )
-    _await_change(folder, seconds)
+    # The mending may have come before the error. Only the state has changed by the party's doing.
+    now = _snapshot(folder)
+    _await_change(folder, as_started | {state: now.get(state, 0)}, seconds)
     return FedspError.exit_code
 
 
@@ -148,33 +154,29 @@ def _entries(folder: Path) -> list[Path]:
     ]
 
 
-def _restart_on_change(folder: Path, arguments: Namespace) -> None:
-    """Stop a single job's party once its file is replaced, so that it starts with the new one.
+def _restart_on_change(folder: Path) -> None:
+    """Stop a single job's party once its files change, so that it starts again with the new ones.
 
-    It may have read the old one while it waited for the others. And a file that is mounted by
+    It may have read the old ones while it waited for the others. And a file that is mounted by
     itself stays the old one until the container starts again.
     """
-    paths = [Path(path) for path in (arguments.data, arguments.test) if path]
-    paths = [path for path in paths if path.is_file()]  # an oracle may write into a folder
 
-    def state() -> object:
-        return list(map(_content_version, paths)), _mounted_files(folder)
+    def files() -> list[Path]:
+        return [*_entries(folder / DATA), *_entries(folder / DATA / TEST)]
+
+    def version() -> object:
+        return {path: _content_version(path) for path in files()}, _mounted_files(folder)
 
     def watch(first: object) -> None:
-        while state() == first:
-            time.sleep(_LOOK_SECONDS)
-        log.warning("a file that this party reads has been replaced, so it starts again")
+        with contextlib.suppress(InputError):  # which the next start will tell
+            while version() == first:
+                time.sleep(_LOOK_SECONDS)
+        log.warning("a file that this party reads has been replaced or added, so it starts again")
         os.kill(os.getpid(), signal.SIGTERM)
 
-    if paths or _mounted_files(folder):
-        _await_rest(paths)
-        threading.Thread(target=watch, args=[state()], daemon=True).start()
-
-
-def _await_rest(paths: list[Path]) -> None:
-    """Do not read a file that is still being copied in."""
-    while any(0 <= time.time() - path.stat().st_mtime < _REST_SECONDS for path in paths):
-        time.sleep(_LOOK_SECONDS)
+    while any(0 <= time.time() - path.stat().st_mtime < _REST_SECONDS for path in files()):
+        time.sleep(_LOOK_SECONDS)  # it may still be being copied in
+    threading.Thread(target=watch, args=[version()], daemon=True).start()
 
 
 def _content_version(path: Path) -> tuple[int, ...]:
@@ -198,9 +200,8 @@ def _mounted_files(folder: Path) -> list[str]:
     return []
 
 
-def _await_change(folder: Path, seconds: float) -> None:
+def _await_change(folder: Path, first: dict[Path, int], seconds: float) -> None:
     deadline = time.monotonic() + seconds
-    first = _snapshot(folder)
     while (seen := _snapshot(folder)) == first and time.monotonic() < deadline:
         time.sleep(_REST_SECONDS / 2)
     while first != seen:

@@ -110,10 +110,9 @@ def helper_pod(layout: Layout, party: Party, is_rehearsal: bool) -> Object:
     """`kubectl cp` needs a running container, so this one holds a party's volumes and sleeps."""
     name = name_of(layout, party, is_rehearsal)
     volumes = {
-        folder: (f"/srv/{folder}", _claiming(f"{name}-{folder}", is_writable=folder == DATA))
-        for folder in _claimed(party)
+        folder: (f"/srv/{folder}", _claiming(f"{name}-{folder}")) for folder in _claimed(party)
     }
-    spec = _restricted(layout.image, {"command": ["sleep", str(_HELPER_SECONDS)]}, volumes)
+    spec = _restricted(layout.image, {"command": ["sleep", str(_HELPER_SECONDS)]}, volumes, DATA)
     # A volume may be mounted on only one node.
     beside = {"weight": 100, "podAffinityTerm": _pods_of(name, "kubernetes.io/hostname")}
     spec["affinity"] = {
@@ -162,8 +161,9 @@ def _claim(name: str) -> Object:
     return _object("v1", "PersistentVolumeClaim", name, spec=spec)
 
 
-def _claiming(name: str, is_writable: bool) -> Object:
-    return {"persistentVolumeClaim": {"claimName": name, "readOnly": not is_writable}}
+def _claiming(name: str) -> Object:
+    # Only a mount is read-only. A read-only claim would not be given to the pod's group.
+    return {"persistentVolumeClaim": {"claimName": name}}
 
 
 def _job(name: str, template: Object) -> Object:
@@ -205,8 +205,7 @@ def _pod(layout: Layout, party: Party, sources: list[Object], is_rehearsal: bool
         "scratch": ("/tmp", {"emptyDir": {}}),
     }
     for folder in _claimed(party):
-        claim = _claiming(f"{name}-{folder}", is_writable=folder == STATE)
-        volumes[folder] = f"{MOUNT}/{folder}", claim
+        volumes[folder] = f"{MOUNT}/{folder}", _claiming(f"{name}-{folder}")
     arguments = layout.arguments(party, is_rehearsal)
     if party.is_standing:  # on the pod's loopback, which only `kubectl port-forward` reaches
         arguments += ["--web", str(PAGE_PORT)]
@@ -226,10 +225,12 @@ def _pod(layout: Layout, party: Party, sources: list[Object], is_rehearsal: bool
         "env": [{"name": variable, "value": value} for variable, value in environment.items()],
         "resources": {"requests": {"cpu": "250m", "memory": "256Mi"}},
     }
-    return _restricted(layout.image, running | probes, volumes)
+    return _restricted(layout.image, running | probes, volumes, STATE)
 
 
-def _restricted(image: str, running: Object, volumes: dict[str, tuple[str, Object]]) -> Object:
+def _restricted(
+    image: str, running: Object, volumes: dict[str, tuple[str, Object]], writable: str
+) -> Object:
     """A pod of one container that meets the `restricted` Pod Security Standard."""
     container = {
         "name": "fedsp",
@@ -241,7 +242,10 @@ def _restricted(image: str, running: Object, volumes: dict[str, tuple[str, Objec
             "readOnlyRootFilesystem": True,
             "capabilities": {"drop": ["ALL"]},
         },
-        "volumeMounts": [{"name": name, "mountPath": path} for name, (path, _) in volumes.items()],
+        "volumeMounts": [
+            {"name": name, "mountPath": path, "readOnly": name not in (writable, "scratch")}
+            for name, (path, _) in volumes.items()
+        ],
     }
     return {
         "restartPolicy": "Never",  # a failure policy requires it, and the Job makes a new pod

@@ -11,8 +11,9 @@ import yaml
 import fedsp
 from fedsp.provision import STATE_TO_MOVE
 from support import save_table, write_job
-from testbed.processes import until
-from testbed.runs import command
+from testbed.processes import ORACLES, until
+from testbed.relay import free_port
+from testbed.runs import command, game_job
 
 pytestmark = pytest.mark.slow
 
@@ -54,12 +55,31 @@ def test_each_fault_of_a_folder_is_told_once_and_waits_to_be_mended(start):
         site.says("waiting for a change")
         assert site.poll() is None and not Path("south").exists()
         mend()
-        assert site.ends(1, fault).count("error:") == 1
+        assert site.wait(30) in (1, 143) and site.output.count(fault) == 1  # both mean a restart
     server = start("server")
     until(Path("server").exists)
     start("south").ends(0, "converged")
     server.ends(0)
     assert not Path("server").exists()
+
+
+def test_a_sites_bad_file_leaves_the_server_to_be_restarted(start):
+    Path("kits/south/data/rows.csv").write_text("f0,other\n1,2\n")
+    site = start("south")
+    start("server").ends(1, "south: ")
+    site.says("waiting for a change")
+    export("kits/south/data/rows.csv", 0)
+    site.ends(143, "has been replaced")
+
+
+def test_an_oracle_that_was_started_before_its_file_came_starts_again(start):
+    write_job(game_job(sites=["south"], server_is_site=False))
+    words = "--host", "127.0.0.1", "--port", free_port(), "--out", "kits"
+    command("provision", "job.yaml", *words, "--oracle", f"{ORACLES}:game")
+    site = start("south")
+    site.says("waiting for the server")
+    Path("kits/south/data/seed").write_text("1")
+    site.ends(143, "replaced or added")
 
 
 def test_an_export_that_is_corrected_while_its_site_waits_is_the_one_used(start):

@@ -34,7 +34,7 @@ def test_a_dot_crossed_with_itself_gives_every_pair_once():
     assert found == pytest.approx(np.linalg.lstsq(columns, y, rcond=None)[0])
 
 
-@pytest.mark.parametrize("verb", ["run"])
+@pytest.mark.parametrize("verb", ["check", "run"])
 @pytest.mark.parametrize("kind", ["pairs", "columns", "indices", "classes"])
 def test_a_model_that_is_too_wide_is_refused_by_check_as_by_run(verb, kind):
     random = np.random.default_rng(0)
