@@ -21,6 +21,7 @@ def test_the_public_names():
         "Result",
         "__version__",
         "compare",
+        "fetch",
         "join",
         "predict",
         "run",

@@ -9,20 +9,19 @@ import msgspec
 from fedsp.client.ledger import Ledger
 from fedsp.client.records import Records
 from fedsp.client.standing.requests import Requests
-from fedsp.client.standing.settings import load_site
+from fedsp.client.standing.settings import SiteSettings, load_site, state_only
 from fedsp.core.errors import InputError, moment, printable
 
 # `requests`, `approve`, `decline` and `withdraw`.
 
 
-def _requests(arguments: Namespace) -> Requests:
-    settings = load_site(arguments.config)
+def _requests(settings: SiteSettings) -> Requests:
     settings.state.mkdir(parents=True, exist_ok=True)  # the client may not have started yet
     return Requests(settings)
 
 
 def requests(arguments: Namespace) -> int:
-    stored = _requests(arguments)
+    stored = _requests(load_site(arguments.config))
     found = stored.everything() if arguments.all else stored.awaiting()
     if arguments.json:
         print(json.dumps([each.plain() | {"request": stored.words(each)} for each in found]))
@@ -53,13 +52,14 @@ def requests(arguments: Namespace) -> int:
 
 
 def approve(arguments: Namespace) -> int:
-    for request in _requests(arguments).approve(arguments.ids):
+    for request in _requests(load_site(arguments.config)).approve(arguments.ids):
         print(printable(f"approved {request.id}: {request.name}, from {request.analyst}"))
     return 0
 
 
 def decline(arguments: Namespace) -> int:
-    for request in _requests(arguments).decline(arguments.ids, arguments.reason):
+    stored = _requests(state_only(arguments.config))  # no mistake may keep a steward from this
+    for request in stored.decline(arguments.ids, arguments.reason):
         print(printable(f"{request.state} {request.id}: {request.reason}"))
     return 0
 

@@ -3,6 +3,7 @@
 import enum
 import json
 import logging
+import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -30,6 +31,8 @@ from fedsp.wire import fedsp_pb2 as pb
 from fedsp.wire.frames import MOST_NETWORK_WORDS, REVISION, VERSION, Assembler, Message, schema_from
 
 log = logging.getLogger("fedsp")
+
+_FOLDERS = re.compile(r"(?<![\w.)])(?:[A-Z]:\\|/)(?:[^/\\:;,'\"\n]+[/\\])+")  # of an absolute path
 
 
 # The phases of a site's connection, and the messages that lead from each to the next.
@@ -230,6 +233,8 @@ class Session:
 
     def _fail(self, error: FedspError) -> None:
         self._conversation = None
+        if self.setup.job_id:  # an analyst knows a data set by its name, and not where it lies
+            error.details += tuple(_FOLDERS.findall(error.public))
         if not isinstance(error, DivergenceError):  # after which the server still sends the result
             self.error = self.error or error
             self.phase = Phase.FAILED

@@ -20,17 +20,21 @@ SOLVED = ("Solved", "AlmostSolved")
 # Clarabel rescales the rows, which undoes the shrinking of a far bound.
 _ATTEMPTS = (
     (1e-12, 1e-9, 0.99, True),
-    (1e-12, 1e-9, 0.99, False),
     (1e-9, 1e-7, 0.99, True),
     (1e-9, 1e-7, 0.8, True),
+    (1e-9, 1e-7, 0.99, False),
     (1e-7, 1e-6, 0.5, True),
 )
 _REGULARISATION = 1e-11  # for redundant equalities, and variables that nothing depends on
 _LEAST_SLACK = 1e-10
 _DEAR = 1e5  # times what a use is worth at the prices; more would hide those from the solver
 _AT_BOUND = 1e-9  # in a variable's own scale
+_SLIVER = 1e-3
 _FOLLOWING = 0.1  # a scale with a steeper slope in the hints is not the program's own
 _FAR = 100.0  # in typical uses; a bound beyond this must not set the solver's sense of size
+
+
+Unpack = Callable[[Vector], list[tuple[str, Vector]]]  # the named variables, from all
 
 
 class Program(NamedTuple):
@@ -106,7 +110,7 @@ class ConicPlanner(Planner):
         self,
         program: Program,
         sizes: Sequence[int],
-        unpack: Callable[[Vector], list[tuple[str, Vector]]],
+        unpack: Unpack,
     ) -> None:
         self.program = program
         self.sizes = sizes
@@ -132,6 +136,7 @@ class ConicPlanner(Planner):
         telling = np.concatenate([without_residues(constants[:linear]), constants[linear:]])
         telling[far_bounds(telling, slice(cones.zero, linear), fitted)] = 0
         self._scales = fitted(telling)
+        self._fit_apart = partial(fitted, telling, columns=np.arange(c.size), hinted=uses[:0])
         self._balanced = lru_cache(1)(self._balance)
         self._cones = cones.for_clarabel()
         self._cheapest = _cheapest_bounds(program)
@@ -159,6 +164,24 @@ class ConicPlanner(Planner):
             typical[row, self._used] = np.where(follows_hints, 0.0, np.exp(logs[:, 0]))
         return typical
 
+    def entry_sizes(self) -> Vector:
+        sizes = super().entry_sizes()
+        sizes[self.program.entries] = self._fit_apart().columns[self.program.uses, 0]
+        return sizes
+
+    def in_units(self, units: Vector) -> Planner:
+        factors = np.ones(self.program.c.size)
+        factors[self.program.uses] = units[self.program.entries]
+        A = sparse.csc_array(self.program.A @ sparse.diags(factors))
+        planner = self._with_program(
+            self.program._replace(A=A), lambda x: self._unpack(factors * x)
+        )
+        planner.shapes = self.shapes
+        return planner
+
+    def _with_program(self, program: Program, unpack: Unpack) -> "ConicPlanner":
+        return ConicPlanner(program, self.sizes, unpack)
+
     @cached_property
     def least_cost(self) -> float:
         columns = np.exp(self._scales.columns[:, 0])
@@ -176,12 +199,18 @@ class ConicPlanner(Planner):
         status, best, gap = self._solve(Query(price, near.anchor, 0 * price, near.scale), with_cost)
         # With a bound such as 1e9 for "no limit", a price's last digit would be worth a fortune.
         is_far = with_cost and (np.abs(best.use - near.anchor) > _FAR * near.scale).any()
-        if status in SOLVED and not is_far:
-            return float(with_cost * best.cost + price @ best.use) - gap
-        status, best, gap = self._solve(Query(price, near.anchor, near.rho, near.scale), with_cost)
+        bound = float(with_cost * best.cost + price @ best.use) - gap
+        is_solved = status in SOLVED
+        if is_solved and not is_far:
+            return bound
+        status, close, gap = self._solve(Query(price, near.anchor, near.rho, near.scale), with_cost)
         if status not in SOLVED:
             return -np.inf
-        return bound_nearby(price, near, best, with_cost * best.cost) - gap
+        nearby = bound_nearby(price, near, close, with_cost * close.cost) - gap
+        # Such a fortune is a sliver of what the far plan costs. A real saving is of that size.
+        change = abs(best.cost - close.cost)
+        is_real = is_solved and _SLIVER * change < nearby - bound < change / _SLIVER
+        return bound if is_real else nearby
 
     def sensitivity(
         self, query: Query, response: Response, smoothing: float, firming: Vector | None = None

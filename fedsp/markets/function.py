@@ -1,5 +1,6 @@
 """An agent with a solver of its own, as a plain function."""
 
+import copy
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -17,6 +18,7 @@ class FunctionPlanner(Planner):
     """`answer(price, anchor, rho)` returns `(use, cost)`. All but `cost` are by resource."""
 
     def __init__(self, answer: Callable[..., Any], sizes: Mapping[str, int]) -> None:
+        self._units: Vector | float = 1.0
         self._answer = answer
         self._sizes = sizes
         self.sizes = list(sizes.values())
@@ -29,12 +31,19 @@ class FunctionPlanner(Planner):
     def describe(self) -> str:
         return "The agent is a function, whose model fedsp cannot check for convexity."
 
+    def in_units(self, units: Vector) -> Planner:
+        planner = copy.copy(self)
+        planner._units = units
+        return planner
+
     def respond(self, query: Query) -> Response:
-        uses, cost = self._ask(query)
+        units = self._units
+        own = Query(query.price / units, query.anchor * units, query.rho / units**2, query.scale)
+        uses, cost = self._ask(own)
         if set(uses) != self._names:
             raise InputError("its function must return the same resources every time")
         parts = [uses.get(name, np.zeros(size)) for name, size in self._sizes.items()]
-        return Response(np.concatenate(parts), cost)
+        return Response(np.concatenate(parts) / units, cost)
 
     def least(self, price: Vector, near: Query, with_cost: bool = True) -> float:
         factor = 1.0 if with_cost else _DROWNING

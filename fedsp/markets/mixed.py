@@ -5,7 +5,7 @@ outer approximation (Duran and Grossmann, 1986): HiGHS solves a linear program w
 each convex solve at those integers adds tangents to it. A linear model needs one such pass.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 from fedsp.core.errors import InputError, OracleError
 from fedsp.core.vectors import Indices, Vector
 from fedsp.markets.cones import Cones
-from fedsp.markets.conic import SOLVED, ConicPlanner, Program, Scaled, clarabel_solution
+from fedsp.markets.conic import SOLVED, ConicPlanner, Program, Scaled, Unpack, clarabel_solution
 from fedsp.markets.planner import Leeway, Planner, Query
 
 _WHOLE = 1e-5  # the furthest that a relaxed variable lies from the integer that it stands for
@@ -24,6 +24,7 @@ _GAP = 2e-4  # of what the agent's use is worth, at which HiGHS and the outer ap
 _NODES = 1_000  # of HiGHS's tree. A limit on time would make a replay differ.
 _PASSES = 20  # of the outer approximation
 _FEASIBILITY = 1e-9  # HiGHS's usual 1e-6 lets through integers that Clarabel finds infeasible
+_MOST_ZOOM = 1e6
 _ROUNDING = 1e-12  # of a constant, beside the terms that cancel in it
 
 
@@ -36,7 +37,7 @@ class MixedPlanner(ConicPlanner):
         self,
         program: Program,
         sizes: Sequence[int],
-        unpack: Callable[[Vector], list[tuple[str, Vector]]],
+        unpack: Unpack,
         integers: Indices,
     ) -> None:
         super().__init__(program, sizes, unpack)
@@ -49,6 +50,9 @@ class MixedPlanner(ConicPlanner):
             f"The model is feasible, and convex but for {self._integers.size:,} integer"
             f" variables. {self._compiled()}"
         )
+
+    def _with_program(self, program: Program, unpack: Unpack) -> ConicPlanner:
+        return MixedPlanner(program, self.sizes, unpack, self._integers)
 
     def is_whole(self, variables: Vector) -> bool:
         values = variables[self._integers]
@@ -122,7 +126,14 @@ class MixedPlanner(ConicPlanner):
         cones = program.cones
         if leeway is not None:
             scaled, cones = _with_fines(scaled, program, leeway)
-        # HiGHS must see the integers in their own unit.
+        # HiGHS must see the integers in their own unit, and one of them must count for something.
+        zoom = float(np.clip(scaled.columns[self._integers].max(), 1, _MOST_ZOOM))
+        scaled = scaled._replace(
+            P=scaled.P / zoom,
+            b=scaled.b * zoom,
+            columns=scaled.columns / zoom,
+            unit=scaled.unit / zoom,
+        )
         units = np.ones(scaled.c.size)
         units[self._integers] = 1 / scaled.columns[self._integers]
         stretch = sparse.diags(units)

@@ -78,6 +78,14 @@ class Planner(ABC):
         """By resource, the sizes that the model suggests of a use, a price and a cost; or 0."""
         return np.zeros((3, len(self.sizes)))
 
+    def entry_sizes(self) -> Vector:
+        """The logarithm of the size that the model suggests for each entry; NaN if none."""
+        return np.full(self.is_used.size, np.nan)
+
+    def in_units(self, units: Vector) -> "Planner":
+        """The same model, with each entry of its use counted in so many of its own units."""
+        raise NotImplementedError
+
     def sensitivity(
         self, query: Query, response: Response, smoothing: float, firming: Vector | None = None
     ) -> Matrix:

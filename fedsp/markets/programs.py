@@ -1,6 +1,6 @@
 """From the matrices of an agent's model, whichever tool wrote it, to its planner."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from fedsp.core.errors import InputError
 from fedsp.core.vectors import Indices, Vector
 from fedsp.markets.cones import Cones
-from fedsp.markets.conic import ConicPlanner, Program
+from fedsp.markets.conic import ConicPlanner, Program, Unpack
 from fedsp.markets.mixed import MixedPlanner
 
 # Of a matrix with ones on its diagonal: what saving it with few digits, and float64 itself, can do
@@ -22,7 +22,7 @@ _EXACT = 1e-13
 def planner_of_program(
     program: Program,
     sizes: Mapping[str, int],
-    unpack: Callable[[Vector], list[tuple[str, Vector]]],
+    unpack: Unpack,
     integers: Indices,
 ) -> ConicPlanner:
     if integers.size:

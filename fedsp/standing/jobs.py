@@ -108,7 +108,7 @@ class JobRecord(Struct, kw_only=True):
 
     @property
     def has_answer(self) -> bool:
-        return self.status in ANSWERED or self.status == "approved"
+        return self.status in ANSWERED or self.status in ("approved", "withdrawn")
 
     @property
     def is_open(self) -> bool:

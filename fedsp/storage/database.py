@@ -90,7 +90,8 @@ class Connection:
             ) from None
         except sqlite3.DatabaseError as error:
             raise InputError(
-                f"{self.path} is damaged ({error}); restore it from a backup"
+                f"{self.path} is damaged ({error}); restore it from a backup",
+                details=[folder_of(self.path or Path())],
             ) from None
 
     def _make_room(self) -> None:
@@ -170,8 +171,8 @@ class Database(Connection, Generic[R]):
         """A page of those that meet a condition, in any order."""
         return self._records(f"WHERE {condition} LIMIT {PAGE}", *values)
 
-    def everything(self) -> list[R]:
-        return self._records("ORDER BY rowid")
+    def everything(self, condition: str = "TRUE") -> list[R]:
+        return self._records(f"WHERE {condition} ORDER BY rowid")
 
     def submission(self, record_id: str) -> bytes:
         return self.rows("SELECT submission FROM submissions WHERE id = ?", record_id)[0][0]

@@ -68,7 +68,6 @@ class Profile(Struct, frozen=True, eq=False, kw_only=True):
     marks: tuple[str, ...] = ()  # the names of the cells that its job's keys single out
     remembered: tuple[str, ...] = ()  # the keys of the sets of rows that earlier jobs used
     held_back: tuple[str, ...] = ()  # as `notes`: what it merged or left out by itself
-    avoids_being_alone: bool = False  # on an entry of a resource
     players: tuple[str, ...] = ()
     maximised: tuple[str, ...] = ()
     sets: tuple[str, ...] = ()  # each player's, as JSON
@@ -111,7 +110,6 @@ class Schema(State, frozen=True):
     cautions: tuple[str, ...] = ()  # likewise, but about a training run and not its data
     screening: str = ""  # JSON: how the sites deal with small cells
     min_rows: int = 1  # the most that any site asks for; it stays at the server
-    counts_users: bool = False  # of each entry of a resource; likewise
     frozen: tuple[Tensor, ...] = ()  # the tensors that do not travel; likewise
     players: tuple[str, ...] = ()
     maximised: tuple[str, ...] = ()

@@ -122,7 +122,7 @@ class Sheet:
             return set()
         as_read = self.names, self.named
         self.rename(reading.own_renames)
-        offered = self.find(reading.offered, "the site's list of columns")
+        offered = self.find(reading.offered, "the site's list of columns", is_secret=True)
         self.names, self.named = as_read
         return set(range(len(self.names))).difference(offered)
 
@@ -190,8 +190,13 @@ class Sheet:
 
         return {name: place(name) for name in dict.fromkeys(wanted)}
 
-    def find(self, wanted: Iterable[str], key: str, required: bool = True) -> list[int]:
-        """The positions of columns given by name, or by number from 1."""
+    def find(
+        self, wanted: Iterable[str], key: str, required: bool = True, is_secret: bool = False
+    ) -> list[int]:
+        """The positions of columns given by name, or by number from 1.
+
+        If it `is_secret`, an error tells no other party of the columns that there are.
+        """
         wanted = list(wanted)
         places = self._places(wanted)
         found = []
@@ -208,7 +213,7 @@ class Sheet:
                 # With declared columns nothing has checked that the first row is a header.
                 raise InputError(
                     f"{self.path}: no column {quoted(name)} for {key}; {hint}",
-                    private=hint if self.options.columns else None,
+                    private=hint if self.options.columns or is_secret else None,
                 )
         return found
 

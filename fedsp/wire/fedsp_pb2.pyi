@@ -101,7 +101,7 @@ class Welcome(_message.Message):
     def __init__(self, version: _Optional[int] = ..., run: _Optional[str] = ..., terms: _Optional[str] = ..., index: _Optional[int] = ..., chunk_bytes: _Optional[int] = ..., resumable: bool = ..., patience: _Optional[float] = ..., finished: bool = ..., revision: _Optional[int] = ...) -> None: ...
 
 class Profile(_message.Message):
-    __slots__ = ("weight", "rows", "shape", "features", "target", "labels", "named", "sparse", "zero_based", "private_set", "fingerprint", "calls", "address", "groups", "held_out", "tensors", "queries_left", "lacks_record", "compared", "confirmed", "notes", "unused_recodes", "unused_words", "checksums", "has_few_codes", "min_rows", "marks", "remembered", "avoids_being_alone", "held_back", "validation_rows", "metrics", "weighs_rows", "loss_is_no_mean", "players", "maximised", "sets", "has_own_losses", "trains", "threads")
+    __slots__ = ("weight", "rows", "shape", "features", "target", "labels", "named", "sparse", "zero_based", "private_set", "fingerprint", "calls", "address", "groups", "held_out", "tensors", "queries_left", "lacks_record", "compared", "confirmed", "notes", "unused_recodes", "unused_words", "checksums", "has_few_codes", "min_rows", "marks", "remembered", "held_back", "validation_rows", "metrics", "weighs_rows", "loss_is_no_mean", "players", "maximised", "sets", "has_own_losses", "trains", "threads")
     WEIGHT_FIELD_NUMBER: _ClassVar[int]
     ROWS_FIELD_NUMBER: _ClassVar[int]
     SHAPE_FIELD_NUMBER: _ClassVar[int]
@@ -130,7 +130,6 @@ class Profile(_message.Message):
     MIN_ROWS_FIELD_NUMBER: _ClassVar[int]
     MARKS_FIELD_NUMBER: _ClassVar[int]
     REMEMBERED_FIELD_NUMBER: _ClassVar[int]
-    AVOIDS_BEING_ALONE_FIELD_NUMBER: _ClassVar[int]
     HELD_BACK_FIELD_NUMBER: _ClassVar[int]
     VALIDATION_ROWS_FIELD_NUMBER: _ClassVar[int]
     METRICS_FIELD_NUMBER: _ClassVar[int]
@@ -170,7 +169,6 @@ class Profile(_message.Message):
     min_rows: int
     marks: _containers.RepeatedScalarFieldContainer[str]
     remembered: _containers.RepeatedScalarFieldContainer[str]
-    avoids_being_alone: bool
     held_back: _containers.RepeatedScalarFieldContainer[str]
     validation_rows: int
     metrics: _containers.RepeatedScalarFieldContainer[str]
@@ -182,7 +180,7 @@ class Profile(_message.Message):
     has_own_losses: bool
     trains: bool
     threads: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, weight: _Optional[float] = ..., rows: _Optional[int] = ..., shape: _Optional[_Iterable[int]] = ..., features: _Optional[_Iterable[_Union[Feature, _Mapping]]] = ..., target: _Optional[str] = ..., labels: _Optional[_Iterable[str]] = ..., named: bool = ..., sparse: bool = ..., zero_based: bool = ..., private_set: bool = ..., fingerprint: _Optional[str] = ..., calls: _Optional[int] = ..., address: _Optional[str] = ..., groups: _Optional[_Iterable[str]] = ..., held_out: _Optional[int] = ..., tensors: _Optional[_Iterable[_Union[Tensor, _Mapping]]] = ..., queries_left: _Optional[int] = ..., lacks_record: bool = ..., compared: _Optional[_Iterable[str]] = ..., confirmed: _Optional[_Iterable[str]] = ..., notes: _Optional[_Iterable[str]] = ..., unused_recodes: _Optional[_Iterable[bool]] = ..., unused_words: _Optional[_Iterable[bool]] = ..., checksums: _Optional[_Iterable[int]] = ..., has_few_codes: bool = ..., min_rows: _Optional[int] = ..., marks: _Optional[_Iterable[str]] = ..., remembered: _Optional[_Iterable[str]] = ..., avoids_being_alone: bool = ..., held_back: _Optional[_Iterable[str]] = ..., validation_rows: _Optional[int] = ..., metrics: _Optional[_Iterable[str]] = ..., weighs_rows: bool = ..., loss_is_no_mean: bool = ..., players: _Optional[_Iterable[str]] = ..., maximised: _Optional[_Iterable[str]] = ..., sets: _Optional[_Iterable[str]] = ..., has_own_losses: bool = ..., trains: bool = ..., threads: _Optional[_Iterable[int]] = ...) -> None: ...
+    def __init__(self, weight: _Optional[float] = ..., rows: _Optional[int] = ..., shape: _Optional[_Iterable[int]] = ..., features: _Optional[_Iterable[_Union[Feature, _Mapping]]] = ..., target: _Optional[str] = ..., labels: _Optional[_Iterable[str]] = ..., named: bool = ..., sparse: bool = ..., zero_based: bool = ..., private_set: bool = ..., fingerprint: _Optional[str] = ..., calls: _Optional[int] = ..., address: _Optional[str] = ..., groups: _Optional[_Iterable[str]] = ..., held_out: _Optional[int] = ..., tensors: _Optional[_Iterable[_Union[Tensor, _Mapping]]] = ..., queries_left: _Optional[int] = ..., lacks_record: bool = ..., compared: _Optional[_Iterable[str]] = ..., confirmed: _Optional[_Iterable[str]] = ..., notes: _Optional[_Iterable[str]] = ..., unused_recodes: _Optional[_Iterable[bool]] = ..., unused_words: _Optional[_Iterable[bool]] = ..., checksums: _Optional[_Iterable[int]] = ..., has_few_codes: bool = ..., min_rows: _Optional[int] = ..., marks: _Optional[_Iterable[str]] = ..., remembered: _Optional[_Iterable[str]] = ..., held_back: _Optional[_Iterable[str]] = ..., validation_rows: _Optional[int] = ..., metrics: _Optional[_Iterable[str]] = ..., weighs_rows: bool = ..., loss_is_no_mean: bool = ..., players: _Optional[_Iterable[str]] = ..., maximised: _Optional[_Iterable[str]] = ..., sets: _Optional[_Iterable[str]] = ..., has_own_losses: bool = ..., trains: bool = ..., threads: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Tensor(_message.Message):
     __slots__ = ("name", "shape", "kind", "digest")

@@ -71,7 +71,7 @@ def test_no_plan_or_cost_leaves_its_site_unmasked():
         assert len(replies) == total_rounds(result)
         assert {e["fields"].get("calls", "1") for e in replies} == {"1"}
         said = {key for e in entries for key in e["fields"] if e["message"] != "join"}
-        assert said - {"avoids_being_alone"} <= {
+        assert said <= {
             "weight",
             "revision",
             "public_key",

@@ -166,3 +166,36 @@ def test_labels_come_from_a_file_as_it_was_saved():
     assert "A bound binds at 06:00, =Noon." in page and "per kW" in page
     with pytest.raises(fedsp.InputError, match="3 labels for 2 entries"):
         solve({"power": power | {"at_most": [1, 2]}}, [plant(9, 9)] * 2)
+
+
+@pytest.mark.parametrize("units", [[1, 5e4, 1e-3], [1, 40, 3e4]])
+def test_a_fit_on_columns_in_unlike_units_is_the_pooled_one(units):
+    random, agents, common, loss = np.random.default_rng(5), [], cp.Variable(3), 0
+    for _ in range(3):
+        rows = np.column_stack([np.ones(40), random.normal(1, 0.4, (40, 2))])
+        target = rows @ [1, 2, 3] + random.standard_t(3, 40)
+        own = cp.Variable(3)
+        agents.append(agent(cp.norm1(rows * units @ own - target), w=own))
+        loss += cp.norm1(rows @ common - target)
+    least = cp.Problem(cp.Minimize(loss)).solve(solver="HIGHS")
+    result = solve({"w": {"size": 3, "agree": True}}, agents)
+    common.value = result.solution["w"] * units
+    assert total_rounds(result) <= 60 and loss.value == pytest.approx(least, rel=1e-5)
+    again = solve({"w": {"size": 3, "agree": True}}, agents, start=result)
+    np.testing.assert_allclose(again.solution["w"], result.solution["w"], rtol=1e-3)
+
+
+@pytest.mark.parametrize("whole", [False, True])
+@pytest.mark.parametrize("block", [1e3, 3e6, 2e7])
+def test_entries_of_one_total_may_differ_greatly_in_size(block, whole):
+    picks = [cp.Variable(2, boolean=whole) for _ in range(3)]
+    agents = [
+        agent(-(5 + k) * cp.sum(x), [x >= 0, x <= 1], p=cp.multiply([block, 1], x))
+        for k, x in enumerate(picks)
+    ]
+    result = solve({"p": {"at_most": [2 * block, 2], "cost": {"linear": [1 / block, 0]}}}, agents)
+    assert result.objective == pytest.approx(-26 + 2, rel=1e-5)
+    np.testing.assert_allclose(result.solution["p"], [2 * block, 2], rtol=1e-5)
+    own = result.sites["site-3"]
+    np.testing.assert_allclose(own.solution["p"], [block, 1], rtol=1e-5)
+    assert own.bill == pytest.approx(result.solution["p_price"] @ [block, 1], rel=1e-5)

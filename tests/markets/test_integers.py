@@ -118,3 +118,11 @@ def test_a_crash_changes_no_bit(victim):
     for moment in (40, 75, 110):
         world = World(keys, sources, victim, moment * (5 if victim == "server" else 1))
         assert world.run() == calm and world.crashed
+
+
+def test_integers_in_the_millions_add_up_exactly():
+    counts = [cp.Variable(integer=True) for _ in range(3)]
+    agents = [agent((k + 1) * n, [n >= 0, n <= 5e6], p=n) for k, n in enumerate(counts)]
+    result = solve({"p": {"equal": 7_000_001}}, agents)
+    assert sum(n.value for n in counts) == 7_000_001
+    assert result.objective == pytest.approx(9_000_002, rel=1e-3)

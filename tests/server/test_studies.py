@@ -11,6 +11,8 @@ from fedsp.client.work import Work
 from fedsp.job.parse import load_job
 from fedsp.problems.base import Source
 from fedsp.standing.submission import Document
+from fedsp.tables.options import Reading
+from fedsp.tables.table import open_rows
 from support.patients import patients
 from testbed.federation import Federation
 from testbed.processes import require, until
@@ -68,9 +70,35 @@ def test_jobs_within_a_study_run_unasked_until_it_is_withdrawn(federation):
     federation.stop("site-2")
     waiting = federation.detach(model(), "table")
     assert federation.request(waiting, status="approved")["stage"] == "waiting"
+    shutil.copytree(federation.state("site-1"), "backup", symlinks=True)
+    settings = federation.folder / "site-1.yaml"
+    settings.write_text((sound := settings.read_text()) + "mistake: 1\n")
     assert "withdrawn" in federation.steward("withdraw", study)[1]
+    settings.write_text(sound)
     federation.reaches(waiting, "failed", "its study stays is no longer approved")
+    until(lambda: federation.info(study)["status"] == "withdrawn")
+    federation.stop("site-1")
+    shutil.rmtree(federation.state("site-1"))
+    shutil.copytree("backup", federation.state("site-1"), symlinks=True)
+    federation.start("site-1")
     federation.request(federation.detach(model(), "table"))
+
+
+@pytest.mark.slow
+def test_a_study_follows_the_rules_that_approved_it_and_its_analyst_can_end_it(federation):
+    federation.start().ready()
+    study = federation.detach(STUDY, "table")
+    job = federation.request(federation.detach(model(), "table"))["id"]
+    federation.request(job, "site-2", "approved")
+    federation.configure("site-2", approve="ask")
+    federation.request(study, "site-2"), federation.request(job, "site-2")
+    (federation.folder / "2/table.csv").unlink()
+    for site in federation.sites:
+        federation.steward("approve", study, site=site)
+    assert "site-2: table.csv: no such file" in federation.reaches(job, "failed")["message"]
+    assert federation.analyst("remove", study)[0] == 2
+    federation.analyst("cancel", study)
+    federation.request(study, status="ended")
 
 
 @pytest.mark.slow
@@ -207,3 +235,10 @@ def test_both_pages_in_a_browser(federation, page):
     assert "stay" in page.inner_text("h1")
     linked = page.locator("a[href$='.csv']").first.evaluate("link => link.href")
     assert page.request.get(linked).ok
+
+
+def test_a_misspelt_column_of_a_study_does_not_give_away_the_one_that_it_bars():
+    patients(0).to_csv("rows.csv", index=False)
+    with pytest.raises(fedsp.InputError, match="did you mean 'dose'") as caught:
+        open_rows("rows.csv", Reading(offered=("stay", "dos")))
+    assert "dose" not in caught.value.public

@@ -134,6 +134,12 @@ class Agenda:
                     self.workers[request.id].stop()
         self.review()
 
+    def decline_forbidden(self) -> None:
+        """At the start: the rules, or the release, may have changed while the client was down."""
+        for request in self._requests.awaiting():
+            if objection := self._requests.objection(request):
+                self._requests.move(request.id, [request.state], "declined", objection)
+
     def _guarded(self, step: Callable[[Request], None], request: Request) -> bool:
         try:
             step(request)
@@ -273,6 +279,9 @@ class Agenda:
             )
         parent = requests.get(request.study_id) if request.study_id else None
         if parent and parent.state != "approved" and request.state == "approved":
+            if parent.is_open:  # it is put to the steward again, and so is this
+                requests.edit(request.id, study_id="")
+                return "reading", ""
             return "withdrawn", f"its study {parent.name} is no longer approved"
         is_old = time.time() - request.received > limits.APPROVAL_DAYS * 86400
         if is_old and not requests.settings.job_folder(request.id).exists():

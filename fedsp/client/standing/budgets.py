@@ -1,8 +1,8 @@
 """A standing site's budgets: what a job will take of them, and the receipt that guards them.
 
-A site signs what it has spent, and leaves that with the server. If it is restored from a backup,
-it is given the receipt back, and so does not spend the same again. The server can withhold a
-receipt, but cannot write one.
+A site signs what it has spent and which studies it has withdrawn, and leaves that with the server.
+If it is restored from a backup, it is given the receipt back, and so does not spend the same again.
+The server can withhold a receipt, but cannot write one.
 """
 
 import contextlib
@@ -86,6 +86,11 @@ class _Spent(Struct, frozen=True):
     delta: float = 0.0
 
 
+class _Statement(Struct, frozen=True):
+    spent: dict[str, _Spent] = {}
+    withdrawn: set[str] = set()  # the ids of studies
+
+
 class Receipts:
     """Writes a site's receipts, and holds it to the one that the server gives back."""
 
@@ -93,12 +98,15 @@ class Receipts:
         self._kit = kit
         self._versions: object = None
         self._known: dict[str, _Spent] = {}
+        self.withdrawn: set[str] = set()
 
     def honour(self, settings: SiteSettings, receipt: pb.Receipt) -> None:
         """Count as spent all that the receipt does."""
         self._versions = None
         raised = []
-        for name, spent in self._verified(receipt).items():
+        statement = self._verified(receipt)
+        self.withdrawn = statement.withdrawn
+        for name, spent in statement.spent.items():
             self._known[name] = spent
             records = settings.budgets_named(name)
             with contextlib.suppress(InputError):  # a damaged file stops its data set anyway
@@ -112,14 +120,16 @@ class Receipts:
                 f" was spent on {listed(raised)} since. The next private job waits for its steward"
             )
 
-    def news(self, settings: SiteSettings) -> pb.Receipt | None:
-        """A new receipt, if anything has been spent since the last."""
+    def news(self, settings: SiteSettings, withdrawn: set[str]) -> pb.Receipt | None:
+        """A new receipt, if anything has been spent or withdrawn since the last."""
         budgets = settings.budgets_by_name()
         folders = [records.budgets for records in budgets.values() if records.budgets]
         versions = {
             f / n: file_version(f / n) for f in folders for n in (QUERIES_FILE, ledger.FILE)
         }
-        if versions == self._versions:
+        has_withdrawn = not withdrawn <= self.withdrawn
+        self.withdrawn |= withdrawn
+        if versions == self._versions and not has_withdrawn:
             return None
         self._versions = versions
         before = dict(self._known)
@@ -129,23 +139,23 @@ class Receipts:
                 last = astuple(self._known.get(name, _Spent()))
                 if math.fsum(astuple(now)):
                     self._known[name] = _Spent(*map(max, astuple(now), last))
-        if self._known == before:
+        if self._known == before and not has_withdrawn:
             return None
-        document = msgspec.json.encode(self._known)
+        document = msgspec.json.encode(_Statement(self._known, self.withdrawn))
         signature = self._kit.sign(_PURPOSE + document)
         certificate = self._kit.certificate_der
         return pb.Receipt(document=document, signature=signature, certificate=certificate)
 
-    def _verified(self, receipt: pb.Receipt) -> dict[str, _Spent]:
+    def _verified(self, receipt: pb.Receipt) -> _Statement:
         self._known = {}
         if not receipt.document:
-            return {}
+            return _Statement()
         message = _PURPOSE + receipt.document
         try:
             self._kit.verify(self._kit.name, receipt.certificate, message, receipt.signature)
         except ProtocolError:
             log.warning("the server gave back a receipt that this site did not sign")
-            return {}
+            return _Statement()
         except FedspError:
             pass  # its certificate has expired since
-        return msgspec.json.decode(receipt.document, type=dict[str, _Spent])
+        return msgspec.json.decode(receipt.document, type=_Statement)

@@ -28,6 +28,8 @@ from fedsp.storage.database import Database, the_one
 from fedsp.wire import standing_pb2 as pb
 
 BY_RULES = "by rules.approve"
+_IS_STUDY = f"json_extract(record, '$.problem') = '{STUDY}'"
+_ADDITIONS = f"CREATE INDEX IF NOT EXISTS studies ON records (is_open) WHERE {_IS_STUDY};"
 
 
 # The states of an open request, and those that it may take next. All others are final: declined,
@@ -117,7 +119,7 @@ class Requests(Database[Request]):
     """A site's database of requests."""
 
     def __init__(self, settings: SiteSettings) -> None:
-        super().__init__(settings.state / "requests.sqlite", Request)
+        super().__init__(settings.state / "requests.sqlite", Request, _ADDITIONS)
         self.settings = settings
 
     def document(self, request_id: str) -> Document:
@@ -125,6 +127,10 @@ class Requests(Database[Request]):
 
     def awaiting(self) -> list[Request]:
         return [request for request in self.open_records() if request.state == "asked"]
+
+    def withdrawn_studies(self) -> set[str]:
+        ended = self.everything(f"is_open = FALSE AND {_IS_STUDY}")
+        return {study.id for study in ended if study.state == "withdrawn"}
 
     def edit(self, request_id: str, **changes: Any) -> None:
         with self.transaction():

@@ -64,6 +64,7 @@ class StandingSite:
     async def stay_connected(self) -> NoReturn:
         server = self._first.server
         pause = 0.0
+        self._guarded(self._agenda.decline_forbidden)
         while True:
             await asyncio.sleep(pause * random.uniform(0.5, 1))
             try:
@@ -113,8 +114,7 @@ class StandingSite:
                     self._refresh()
                     notice = pb.JobNotice.FromString(raw)
                     if notice.HasField("receipt"):
-                        self._receipts.honour(self.requests.settings, notice.receipt)
-                        self._has_receipt = True
+                        self._honour(notice.receipt)
                     else:
                         self._guarded(self._agenda.hear, notice)
             finally:
@@ -151,8 +151,19 @@ class StandingSite:
             self._guarded(self._leave_receipt)
         self._offer()
 
+    def _honour(self, receipt: pb.Receipt) -> None:
+        self._receipts.honour(self.requests.settings, receipt)
+        for study in filter(None, map(self.requests.get, self._receipts.withdrawn)):
+            reason = "its steward had withdrawn it before this site was restored"
+            self.requests.move(study.id, ["approved"], "withdrawn", reason)
+        self._has_receipt = True
+        self._changes = -1
+
     def _leave_receipt(self) -> None:
-        if receipt := self._receipts.news(self.requests.settings):
+        withdrawn = self.requests.withdrawn_studies()
+        for study in withdrawn - self._receipts.withdrawn:
+            self._send(part=pb.Part(job=study, state="declined", reason="its steward withdrew it"))
+        if receipt := self._receipts.news(self.requests.settings, withdrawn):
             self._send(receipt=receipt)
 
     def _refresh(self) -> None:

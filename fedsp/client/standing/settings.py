@@ -228,6 +228,17 @@ def load_site(path: str | Path) -> SiteSettings:
     return settings
 
 
+def state_only(path: str | Path) -> SiteSettings:
+    """Settings with the file's `state` and no data set, whatever mistakes the rest may have."""
+    root = job_settings(path, ())
+    if not isinstance(root.value, dict) or "state" not in root.value:
+        return load_site(path)
+    state = Path(path).absolute().parent / convert(root.value["state"], str, "state")
+    return SiteSettings(
+        server=Address("", 0), kit=Path(), state=state, datasets={}, rules=Rules(), audit_log=False
+    )
+
+
 def _stated_rules(parent: Setting, prefix: str) -> list[str]:
     """The keys under `rules`. A limit that is left empty must not pass for no limit."""
     rules = parent.value.get("rules", Setting({}, "")).value or {}

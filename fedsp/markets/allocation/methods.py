@@ -79,7 +79,7 @@ class PriceMethod(Method[AllocationState], frozen=True):
     def start(self, context: Context) -> Exchanges[AllocationState]:
         resources = Resources(context.space)
         scales = yield from suggested_scales(context, resources)
-        price = resources.allowed(context.space.start()[resources.size :])
+        price = resources.allowed((context.space.start() / resources.point_units)[resources.size :])
         sizes = resources.peaks(price)
         window = np.where(sizes > 0, _WARM * sizes, scales.price)
         search, last = yield from self.begin(context, None, price, window, scales.use)

@@ -37,6 +37,12 @@ from fedsp.problems.custom import guarded, made
 from fedsp.tables.options import DataOptions
 from fedsp.tables.schema import Profile, Schema, Tensor
 
+# The doublings by which an entry must differ from its resource's usual size to get a unit of its
+# own. A total's entries mostly share one, and a value's, such as coefficients, mostly do not.
+_TOTALS_APART = 6
+_VALUES_APART = 2
+_MOST_DOUBLINGS = 60
+
 # An agent at its site: its compiled model, and the result that only it is given.
 
 
@@ -84,7 +90,9 @@ class AgentData(SiteData["Allocation"]):
         sizes = self.problem.sizes
         model = planner_of(agent, sizes)
         resources = Resources(Space(self.problem.blocks(Schema(), 1)))
-        self.planner = Agreeing(model, resources) if resources.agrees.any() else model
+        self._model = model
+        self._resources = resources
+        self.planner = self._coupled(model)
         self.arrays = model.numbers
         public = list(getattr(agent, "public", ()))
         if unknown := [str(name) for name in public if name not in sizes]:
@@ -95,10 +103,20 @@ class AgentData(SiteData["Allocation"]):
         is_public = np.repeat([name in public for name in sizes], list(sizes.values()))
         self._is_private = self.planner.is_used & ~is_public & self.place.has_own_owner
         matrices = [Tensor(n, shape, "use") for n, shape in model.shapes.items() if shape[1:]]
-        return Profile(avoids_being_alone=bool(self._is_private.any()), tensors=tuple(matrices))
+        return Profile(tensors=tuple(matrices))
 
     def summarise(self, schema: Schema, groups: bool) -> Vector:
-        return self.planner.is_used.astype(float)
+        """Which entries it uses, which of those it can size, and their sizes beside its median."""
+        sizes = self._model.entry_sizes()
+        for part in self._resources.split(sizes).values():
+            if not np.isnan(part).all():
+                part -= np.nanmedian(part)
+        is_sized = ~np.isnan(sizes)
+        doublings = np.where(is_sized, sizes / np.log(2), 0.0).round()
+        return np.concatenate([self.planner.is_used, is_sized, doublings])
+
+    def _coupled(self, model: Planner) -> Planner:
+        return Agreeing(model, self._resources) if self._resources.agrees.any() else model
 
     def describe(self) -> str:
         return f"{self.planner.describe()} It uses {listed(self._used)}."
@@ -109,6 +127,10 @@ class AgentData(SiteData["Allocation"]):
     def oracle(self, schema: Schema, place: Place) -> SiteOracle:
         if schema.arrays:
             self._require_company(schema.arrays[0])
+        units = self.problem.units(schema)
+        self.planner = self._coupled(
+            self._model.in_units(units) if (units != 1).any() else self._model
+        )
         return SiteOracle(no_value, self.planner)
 
     def _require_company(self, users: Vector) -> None:
@@ -137,9 +159,10 @@ class AgentData(SiteData["Allocation"]):
                 " --state folder that it had then, or have the server start again with --fresh"
             )
         resources = Resources(site.space)
+        added, common_units = np.split(resources.point_units, 2)
         solution = {}
         common = []
-        for resource, use in resources.split(plan.use + 0.0).items():
+        for resource, use in resources.split(plan.use * added + 0.0).items():
             if self.problem.resources[resource].agree:
                 solution[resource] = told.solution[resource]
                 solution[resource + PRICE] = use
@@ -149,7 +172,7 @@ class AgentData(SiteData["Allocation"]):
                 solution[resource + TOTAL] = told.solution[resource]
                 solution[resource + PRICE] = told.solution[resource + PRICE]
                 common.append(told.solution[resource + PRICE])
-        price = np.concatenate(common)
+        price = np.concatenate(common) / common_units
         unit = float((resources.peaks(price) * plan.scale).max()) or abs(plan.cost) or 1.0
         gain = max(0.0, regret(site, self.planner, plan, price, unit))
         return told.changed(
@@ -229,18 +252,30 @@ class Allocation(Problem, frozen=True, kw_only=True):
                         f" {first.shape} at {other}, so their entries would not match; transpose or"
                         " reshape one"
                     )
-        return Schema(counts_users=any(p.avoids_being_alone for p in profiles.values()))
+        return Schema()
 
     def agreement(self, schema: Schema, options: DataOptions, sites: int) -> Exchanges[Schema]:
-        """The one array is the number of agents that can use each entry."""
-        if not schema.counts_users:
-            return schema
+        """The arrays are the number of agents that can use each entry, and its unit."""
         everyone = dict.fromkeys(range(sites), 1.0)
-        users = yield Request(Summarise(schema), (), sum(self.sizes.values()), everyone)
-        return replace(schema, arrays=(users,))
+        sums = yield Request(Summarise(schema), (), 3 * sum(self.sizes.values()), everyone)
+        users, counts, doublings = np.split(sums, 3)
+        means = (doublings / np.maximum(counts, 1)).round().clip(-_MOST_DOUBLINGS, _MOST_DOUBLINGS)
+        agrees = np.repeat([each.agree for each in self.resources.values()], [*self.sizes.values()])
+        is_apart = np.abs(means) >= np.where(agrees, _VALUES_APART, _TOTALS_APART)
+        return replace(schema, arrays=(users, 2.0 ** (means * is_apart)))
+
+    def units(self, schema: Schema) -> Vector:
+        """The unit in which the methods count each entry: a power of 2, and mostly 1."""
+        size = sum(self.sizes.values())
+        units = schema.arrays[1] if schema.arrays[1:] else np.ones(size)
+        if units.size != size or not (np.abs(np.log2(units)) <= _MOST_DOUBLINGS).all():
+            raise ProtocolError("sent units that do not fit")
+        return units
 
     def blocks(self, schema: Schema, sites: int) -> list[Block]:
-        pairs = [resource.blocks(name) for name, resource in self.resources.items()]
+        units = np.split(self.units(schema), np.cumsum([*self.sizes.values()])[:-1])
+        named = zip(self.resources.items(), units, strict=True)
+        pairs = [resource.blocks(name, own) for (name, resource), own in named]
         return [total for total, _ in pairs] + [common for _, common in pairs]
 
 

@@ -95,7 +95,7 @@ class Resource(Struct, frozen=True, kw_only=True, omit_defaults=True):
     def by_entry(self, numbers: Bound) -> Vector:
         return np.zeros(self.entries) + np.array(numbers, float)
 
-    def blocks(self, name: str) -> tuple[Block, Block]:
+    def blocks(self, name: str, units: Vector | float = 1.0) -> tuple[Block, Block]:
         """What the agents add up, and what the server sends them all.
 
         Those are a total and its price. Where agents agree, they change places: each has a price
@@ -105,7 +105,9 @@ class Resource(Struct, frozen=True, kw_only=True, omit_defaults=True):
         common = name if self.agree else name + PRICE
         box = self.box
         return (
-            Block(added, self.entries, _Total(box.lower, box.upper, name, self)),
+            Block(
+                added, self.entries, _Total(box.lower / units, box.upper / units, name, self, units)
+            ),
             Block(common, self.entries),
         )
 
@@ -115,6 +117,7 @@ class _Total(Box, frozen=True):
 
     name: str
     resource: Resource
+    units: Vector | float
 
 
 class Resources:
@@ -123,6 +126,8 @@ class Resources:
     A point has a block for each resource's total, in its bounds, and then one for its prices.
     Where a total has a public cost, the server supplies it as one more agent. That agent keeps to
     the `stated` bounds, and the total with it must be 0.
+
+    Each entry is counted in `units` of its own, so that one scale suits a whole resource.
 
     With a `cap` on the prices, by resource, a bound may be broken at that fine for each unit.
     """
@@ -141,6 +146,7 @@ class Resources:
         )
         self.agrees = np.array([each.agree for each in self.each])
         self.is_agreed: NDArray[np.bool_] = np.repeat(self.agrees, self.sizes)
+        self.units = np.concatenate([t.units + np.zeros(t.resource.entries) for t in totals])
         self.has_cost: NDArray[np.bool_] = np.repeat(
             [each.cost is not None for each in self.each], self.sizes
         )
@@ -153,7 +159,13 @@ class Resources:
         costs = [(each, each.cost or Cost()) for each in self.each]
         linear = np.concatenate([each.by_entry(cost.linear) for each, cost in costs])
         quadratic = np.concatenate([each.by_entry(cost.quadratic) for each, cost in costs])
-        return linear, quadratic
+        return linear * self.units, quadratic * self.units**2
+
+    @property
+    def point_units(self) -> Vector:
+        """What turns a point into the user's units."""
+        added = np.where(self.is_agreed, 1 / self.units, self.units)
+        return np.concatenate([added, 1 / added])
 
     def spread(self, by_resource: Vector) -> Vector:
         return np.repeat(by_resource, self.sizes)

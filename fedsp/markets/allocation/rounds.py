@@ -64,6 +64,8 @@ class Totals(State, frozen=True):
     drift: Vector | None = None  # Σ sensitivity·rho·(use − anchor)
     sensitivity: Matrix | None = None
     is_paid_for: bool = False  # some agent's cost is not negligible by its own measure
+    payments: float = math.inf  # Σ |price·use|, entry by entry
+    gross_dissent: float = 0.0  # the next, without its terms' signs
     dissent: float = 0.0  # Σ own price·(own value − common value), where agents agree
     supplier: AgentPlan | None = None  # the server's own plan, where totals have a public cost
 
@@ -134,7 +136,9 @@ def propose(
     if task.sensitivity:
         slopes = roots[:, None] * resources.mirrored(from_triangle(sums["sensitivity"])) * roots
         drift = sums["drift"] * spread(scale)
-    cost, gross_cost, penalty, *dissent = (sums["costs"] * (window * scale).max()).tolist()
+    cost, gross_cost, penalty, payments, dissent, gross_dissent = (
+        sums["costs"] * (window * scale).max()
+    ).tolist()
     return Totals(
         price=price,
         window=window,
@@ -150,7 +154,9 @@ def propose(
         drift=drift,
         sensitivity=slopes,
         is_paid_for=bool(sums["paying"] > 0.5),
-        dissent=sum(dissent),
+        payments=payments,
+        dissent=dissent,
+        gross_dissent=gross_dissent,
         supplier=supplier,
     )
 
@@ -172,7 +178,7 @@ class Assessment:
         worth = min(scales.worth, totals.gross_cost) if totals.is_paid_for else scales.worth
         self.unit = max(float((prices * use).max()), _NO_COST * worth)
         self.price_size = np.maximum(prices, _CHEAP * self.unit / use)
-        gross = totals.gross_cost + float(prices @ totals.peaks)
+        gross = totals.gross_cost + min(float(prices @ totals.peaks), totals.payments)
         self.cost_size = max(abs(totals.cost), _CANCELLING * gross)
         if gross <= _NOTHING * worth:
             self.cost_size = _NO_COST * worth
@@ -184,11 +190,13 @@ class Assessment:
         )
         allowance = np.where(resources.agrees, _DISAGREEMENT, _MISPRICING)
         self.mispricing = float((totals.mispricing / self.price_size / allowance).max())
+        self.mispricing = max(self.mispricing, totals.gross_dissent / self.cost_size)
+        self.excess_cost += totals.gross_dissent
         self.residual = max(self.imbalance, self.mispricing)
 
     def event(self, gap: float | None = None, is_last: bool = False) -> Assessed:
         totals = self.totals
-        point = np.concatenate([totals.stated_use, totals.price])
+        point = np.concatenate([totals.stated_use, totals.price]) * self.resources.point_units
         residual = max(self.residual, (gap or 0.0) / self.cost_size)
         return Assessed(point, min(residual, 1.0), totals.cost, gap, is_last)
 

@@ -91,7 +91,7 @@ class Propose(Task, frozen=True):
         return Layout(
             use=size,
             give=size,
-            costs=4 if resources.agrees.any() else 3,
+            costs=6,
             paying=(),
             peaks=count,
             pulls=count,
@@ -142,9 +142,9 @@ class Propose(Task, frozen=True):
         pull = query.rho * (response.use - anchor)
         unit = (window * common).max()
         penalty = pull @ (response.use - anchor) / 2
-        costs = [response.cost, abs(response.cost), penalty]
-        if resources.agrees.any():
-            costs.append((response.use * resources.is_agreed) @ pull)
+        dissent = response.use * resources.is_agreed * pull
+        costs = [response.cost, abs(response.cost), penalty, np.abs(price) @ np.abs(response.use)]
+        costs += [dissent.sum(), np.abs(dissent).sum()]
         parts: dict[str, ArrayLike] = {
             "use": response.use / spread(common),
             "give": planner.is_used * spread(weight / common),

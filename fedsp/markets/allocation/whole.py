@@ -35,6 +35,7 @@ _CAP = 10.0  # times the relaxed prices
 _WINDOW = 0.3  # of the same, when the search for prices begins again
 _FINE = 2.0  # of the same, for straying the way that the bounds forbid
 _STRICT = 100.0  # times that, for passing a limit once all have fixed their integers
+_REACH = 100.0  # in volumes of a resource: the leeway where it has no bound
 _NUDGE = 0.05  # for straying the other way, so that no plan is unbounded
 _PATIENCE = 3  # attempts in a row that do not improve the plans
 _STUBBORN = 6  # likewise, while a bound is broken
@@ -147,16 +148,19 @@ def _offer(state: Commitment, judged: Assessment, movers: float) -> tuple[Vector
     total = totals.stated_use
     level = resources.spread(state.level)
     fine = _FINE * np.maximum(np.abs(totals.price), level)
-    far = resources.spread(judged.volume)
+    far = _REACH * resources.spread(judged.volume)
     rise = np.clip(resources.stated.upper - total, 0, far) / movers
     fall = np.clip(total - resources.stated.lower, 0, far) / movers
     scarcity = totals.price - PublicCost(resources).marginal(total)
     is_balance = resources.stated.lower == resources.stated.upper
     if not state.left:  # nobody who is still relaxed can make way
         fine = np.where(is_balance, fine, _STRICT * fine)
-    # In a balance, less of what is scarce is always welcome.
-    rise_fine = np.where(is_balance & (scarcity < 0), _NUDGE * level, fine)
-    fall_fine = np.where(is_balance & (scarcity > 0), _NUDGE * level, fine)
+    # Less of what is scarce is welcome, and is only nudged, so that a tie changes no plan.
+    least = np.where(is_balance, 0.0, _NUDGE * level)
+    rise = np.where(scarcity < -least, 0.0, rise)
+    fall = np.where(scarcity > least, 0.0, fall)
+    rise_fine = np.where(scarcity < -least, _NUDGE * level, fine)
+    fall_fine = np.where(scarcity > least, _NUDGE * level, fine)
     # Where agents agree, they are fined at their own prices' size for leaving the common value.
     own_prices = _FINE * resources.spread(judged.volume)
     leeway = Leeway(

@@ -68,7 +68,7 @@ _PIECE_BYTES = 1 << 20
 _PAGE_BYTES = 4 << 20  # of a list of jobs, which gRPC would refuse at 16 MiB
 _REMINDER_SECONDS = 30.0  # between updates on a job that is waiting
 _NAMED = 20  # sites that lack a removed job's answer
-_HAS_ENDED = f"json_extract(record, '$.status') NOT IN {tuple(UNFINISHED)}"
+_HAS_ENDED = f"json_extract(record, '$.status') NOT IN {(*UNFINISHED, 'approved')}"
 _DELIVERY_SECONDS = 5.0  # for sites to get the answer of a job that is to be removed
 _SPARE_SECONDS = 60.0  # beyond a job's own timeouts, before it is taken to hang
 
@@ -259,9 +259,9 @@ class AnalystCalls:
         if job.removed:
             raise InputError(f"{job.removed} has removed the files of job {job.id}")
         # One that failed may have no folder, or one from before that.
-        if job.status in ("failed", "cancelled", "approved"):
+        if job.status in ("failed", "cancelled", "approved", "withdrawn"):
             result = Result(
-                status="approved" if job.has_answer else "failed",
+                status="approved" if job.status == "approved" else "failed",
                 message=job.message,
                 job_id=job.id,
                 submitted=moment(job.submitted),

@@ -109,6 +109,8 @@ class Queue:
             self._notify(job, site, True)
 
     def end(self, job: JobRecord, status: str, message: str, is_bad_input: bool = False) -> None:
+        if job.status == "approved" and status == "cancelled":
+            self._end_study(job, status, message)
         if not job.is_unfinished:
             return
         job.become(status)
@@ -123,9 +125,15 @@ class Queue:
             running.worker.stop(_FAREWELL_SECONDS)
         self._changed(job, tells_sites=is_cut_short or job.problem == STUDY)
 
+    def _end_study(self, study: JobRecord, status: str, message: str) -> None:
+        study.status = status
+        study.message = message
+        study.note(message)
+        self._changed(study, tells_sites=True)
+
     def remove(self, job: JobRecord, who: str) -> None:
         """Delete its files and its submission. Its record stays, for the operator."""
-        if job.is_unfinished or job.id in self.running:
+        if job.is_unfinished or job.status == "approved" or job.id in self.running:
             raise InputError(f"job {job.id} has not ended; cancel it first, or wait a moment")
         job.give_up_delivery(job.owed, f"{who} removed it first")
         shutil.rmtree(self.out / job.id, ignore_errors=True)
@@ -174,6 +182,11 @@ class Queue:
         job = self.open.get(part.job)
         state = part.state
         reason = printable(part.reason, 500)
+        if job is None and state == "declined" and (stored := self.database.get(part.job)):
+            study = self.current(stored)
+            if study.status == "approved" and site in study.parts:
+                study.parts[site] = state
+                self._end_study(study, "withdrawn", f"withdrawn by {site}: {reason}")
         if job is not None and job.parts.get(site) in ("asked", "approved"):
             self._troubles.pop((job.id, site), None)
             if state in ("declined", "failed"):
