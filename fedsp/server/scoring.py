@@ -180,8 +180,6 @@ _GAINED = 1.5
 _UNLEARNT = 0.9
 _OUTLYING = 2.0
 _LEARNT = 0.6  # of the first mean loss
-_SELDOM_LEARNT = 0.75  # likewise, for a site's smoothed loss: one bad round is no sign of noise
-_SMOOTHING = 0.1
 
 
 def in_words(progress: Progress) -> str:
@@ -237,8 +235,8 @@ class TrainingMonitor:
                 weights.dot(losses) if losses.size == weights.size else losses.mean()
             )
             progress.first_loss = progress.first_loss or progress.mean_loss
-            recent = losses if progress.recent_losses is None else progress.recent_losses
-            progress.recent_losses = recent + _SMOOTHING * (losses - recent)
+            lowest = losses if progress.lowest_losses is None else progress.lowest_losses
+            progress.lowest_losses = np.minimum(lowest, losses)
             self._history.extra |= {"mean_loss": progress.mean_loss, "worst_loss": losses.max()}
             self._history.extra |= zip(self._weight_columns, event.q, strict=False)
             self._require_no_noise()
@@ -261,8 +259,8 @@ class TrainingMonitor:
             return
         others = np.median(np.delete(losses, site))
         is_noise = losses[site] > _UNLEARNT * first > 0 and others < _LEARNT * first
-        recent = losses if progress.recent_losses is None else progress.recent_losses
-        is_noise &= recent[site] > _SELDOM_LEARNT * first
+        lowest = losses if progress.lowest_losses is None else progress.lowest_losses
+        is_noise &= lowest[site] > _LEARNT * first  # one that has learnt may have bad rounds too
         if is_noise and not terms.data.is_confirmed(name):
             raise InputError(
                 f"{quoted(name)} has learnt nothing: its loss is {losses[site]:.3g}, where the"
