@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 
 import fedsp
+from fedsp.core.space import Block, Space
+from fedsp.networks import adam
+from fedsp.networks.local_steps import Course, SiteAdam
 from support import ROOT, Source, rows_of
 from support.crashes import World
 from testbed.federation import Federation
@@ -70,3 +73,26 @@ def test_standing_sites_take_local_steps_as_those_of_run_do(device, processes):
     alone = fedsp.run(job, ["0", "1"], oracle=f"{federation.folder / '0.py'}:make")
     assert all(np.array_equal(submitted.solution[n], array) for n, array in alone.solution.items())
     assert submitted.timing["sites"] > 0
+
+
+@pytest.mark.parametrize("is_cautious", [False, True])
+def test_a_correction_as_large_as_the_gradient_halves_a_networks_step(is_cautious):
+    """The loss is linear and its gradient is 1. With c − cᵢ = −1/2, Adam has seen only 1/2."""
+    learner = Learner(torch.nn.Linear(1, 1, bias=False), [(torch.ones(1), 0)], lambda o, _: o)
+    learner.reduction()
+    one = np.ones(1, np.float32)
+    before = SiteAdam(gradient=one, momentum=one / 2, squares=one / 4, steps=10_000)
+    course = Course(
+        space=Space([Block("weight", 1)]),
+        common=one / 2,
+        rule=adam.FOR_NETWORKS,
+        is_cautious=is_cautious,
+        lengths=[(1, 0.1)],
+        clip=0.0,
+        batches=[np.arange(1)] * 3,
+        seed=0,
+        pace=0.0,
+        weight=1.0,
+    )
+    learner.walk(one, before, course, np.empty_like(one), move := np.empty_like(one))
+    assert move == pytest.approx(-0.15 if is_cautious else -0.3, rel=1e-4)

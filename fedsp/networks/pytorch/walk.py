@@ -17,9 +17,6 @@ from fedsp.networks.pytorch.batches import import_torch, seeded
 from fedsp.networks.pytorch.device import Resident, to_device, to_host
 from fedsp.networks.pytorch.weights import Weights
 
-# The step is halved where the correction is half the size of the site's corrected gradients.
-_CAUTION = 2.0
-
 # Fills a tensor with the gradient on some rows, and returns a tensor of each player's loss
 Gradient = Callable[[Indices, Any], Any]
 
@@ -85,7 +82,7 @@ class _Walker:
         if course.is_cautious and before.steps:
             slope = self.moments.squares.sqrt().sum() / young(before.steps) + TINY
             size = _clipped(self._correction.abs(), course.clip).sum()  # as the squares' terms were
-            self._share /= 1 + _CAUTION * size / slope
+            self._share /= 1 + size / slope
         # A GPU takes a player at once, and the CPU as much as stays in its cores' caches.
         longest = BLOCK * torch.get_num_threads() if point.is_cpu else common.numel()
         self._blocks = list(_blocks(course, longest))
