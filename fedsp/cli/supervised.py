@@ -161,6 +161,8 @@ def _restart_on_change(folder: Path) -> None:
     itself stays the old one until the container starts again.
     """
 
+    mounted = _mounted_files(folder)
+
     def files() -> list[Path]:
         return [*_entries(folder / DATA), *_entries(folder / DATA / TEST)]
 
@@ -168,8 +170,11 @@ def _restart_on_change(folder: Path) -> None:
         return {path: _content_version(path) for path in files()}, _mounted_files(folder)
 
     def watch(first: object) -> None:
+        is_stale = _mounted_files(folder) != mounted or any(
+            s.endswith("//deleted") for s in mounted
+        )
         with contextlib.suppress(InputError):  # which the next start will tell
-            while version() == first:
+            while not is_stale and version() == first:
                 time.sleep(_LOOK_SECONDS)
         log.warning("a file that this party reads has been replaced or added, so it starts again")
         os.kill(os.getpid(), signal.SIGTERM)

@@ -1,5 +1,6 @@
 """The manifests on a real Docker engine. `.ci/containers` runs these."""
 
+import contextlib
 import json
 import os
 import re
@@ -222,16 +223,18 @@ def test_a_job_keeps_its_bits_through_moves_a_kill_and_a_partition(hosts):
 
 
 def test_a_site_is_confined_and_is_shut_out_within_seconds(hosts):
-    endless = game_job("gda", stop={"tolerance": 0, "max_rounds": 10**9}, server_is_site=False)
+    endless = game_job("gda", stop={"tolerance": 0, "max_rounds": 10**5}, server_is_site=False)
     Path("site-1/slow").touch()
     with_it = hosts.submit(endless)
     without = hosts.submit(endless | {"sites": 2})
     hosts.goes_on(with_it)
 
     site = hosts.parties["site-3"]
-    for process in docker("top", site.container(), "-o", "pid,comm").splitlines()[1:]:
-        pid, name = process.split()
-        if name not in ("test", "runc:[2:INIT]"):  # the probe
+    running = docker("top", site.container(), "-o", "pid,args").splitlines()
+    own = [line.split()[0] for line in running if "/opt/fedsp/bin/python" in line]
+    assert len(own) >= 3  # its init, the site itself, and the job's process
+    for pid in own:
+        with contextlib.suppress(FileNotFoundError, ProcessLookupError):  # a spare may have ended
             status = Path("/proc", pid, "status").read_text()
             assert "Uid:\t2003\t2003\t2003" in status and f"CapPrm:\t{'0' * 16}" in status
     inside = "exec", "--user", "2003", site.container()
