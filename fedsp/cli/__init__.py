@@ -29,6 +29,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     threads = os.environ.get("OMP_NUM_THREADS", "1")
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(name, threads)
+    # PyTorch's threads wait for each other by spinning, which on a busy machine starves the very
+    # thread that they wait for. It reads this only as it loads.
+    if "OMP_WAIT_POLICY" not in os.environ:
+        os.environ.setdefault("GOMP_SPINCOUNT", "2000")
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     _allow_many_sockets()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not fail in an ASCII locale
