@@ -11,6 +11,7 @@ nav:
       - guides/research.md
       - guides/minmax.md
       - guides/networks.md
+      - guides/hardware.md
       - guides/agents.md
       - guides/games.md
       - guides/regression.md
