@@ -6,6 +6,7 @@ import contextlib
 import functools
 import ipaddress
 import logging
+import math
 import os
 import re
 import socket
@@ -284,6 +285,9 @@ def _running() -> asyncio.AbstractEventLoop:
             # Otherwise gRPC closes its poller when its last object is freed, on whichever thread,
             # and the loop may then print a traceback for an event that was on its way.
             _loop.call_soon(grpc.aio.init_grpc_aio)
+            # gRPC ends its threads with its last channel. If it is then refused new ones, even for
+            # a moment, it never connects again. So a channel that is never used stays open.
+            _loop.call_later(math.inf, grpc.insecure_channel("dns:///localhost").close)
             threading.Thread(target=_loop.run_forever, name="fedsp-grpc", daemon=True).start()
         return _loop
 

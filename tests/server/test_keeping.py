@@ -23,7 +23,7 @@ from testbed.faults import Limit, full, read_only, save_in_pieces, small_disk
 from testbed.federation import Federation
 from testbed.processes import Processes, until
 from testbed.relay import Relay, free_port
-from testbed.runs import game_job
+from testbed.runs import flat, game_job
 from tools import chaos_standing
 
 slow = pytest.mark.slow
@@ -265,6 +265,41 @@ def test_a_restored_site_gets_no_budget_back(federation):
     )
     federation.steward("approve", job)
     assert "Restored" in words and federation.submit(small, "table").status == "trained"
+
+
+@slow
+def test_a_site_that_is_refused_threads_while_it_redials_comes_back(federation, stack):
+    tasks = stack.enter_context(Limit("pids"))
+    federation.prefixes["site-2"] = tasks.prefix
+    site = federation.start().ready().parties["site-2"]
+    federation.stop("server")
+    site.says("waiting for the server")
+    time.sleep(1)
+    tasks.set(1)
+    time.sleep(3)  # longer than any pause between its attempts
+    tasks.set("max")
+    federation.start("server")
+    until(lambda: site.output.count("has joined") == 2, 20)
+
+
+@slow
+def test_a_job_starts_over_for_a_site_that_was_restored_from_before_it(federation):
+    job = game_job(
+        "proxskip", stop={"tolerance": 0, "max_rounds": 1500}, checkpoint={"every_seconds": 0.05}
+    )
+    undisturbed = federation.start().ready().submit(job)
+    state = federation.state("site-2")
+    federation.stop("site-2")
+    shutil.copytree(state, "backup", symlinks=True)
+    job_id = federation.start("site-2").ready().detach(job)
+    until(lambda: len(list(federation.state("server").glob(f"**/{job_id}/**/*.ckpt"))) > 1)
+    federation.stop("site-2")
+    shutil.rmtree(state)
+    shutil.copytree("backup", state, symlinks=True)
+    assert federation.info(job_id)["status"] == "running"
+    federation.start("site-2").reaches(job_id, "max_rounds")
+    result = fedsp.fetch(job_id, federation.address, kit=federation.kit("ana"))
+    assert flat(result).tolist() == flat(undisturbed).tolist()
 
 
 @slow

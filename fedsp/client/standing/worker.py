@@ -82,6 +82,7 @@ def take_part(parent: Parent, settings: SiteSettings, order: Order, channel: Any
         reader=dataset.reader,
         job_id=document.id,
         channel=channel,
+        replay=True,  # if the job's state is gone, the site was restored from before it
     )
     result = run_client([setup], settings.server, job.timeouts.join)
     return Answer(result.status, result.message)
