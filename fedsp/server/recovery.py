@@ -119,14 +119,18 @@ class Checkpointer:
         self._durable: tuple[int, ...] = ()
         self._stateful = job.terms.method.has_site_state
         self._saved_at = time.monotonic()
-        self._open_newest()
+        self._open_newest(may_start_over=bool(run))
         self.run = self.identity.run if self.identity else run or secrets.token_hex(8)
 
-    def _open_newest(self) -> None:
+    def _open_newest(self, may_start_over: bool) -> None:
+        """A submitted job may start over, as its folder can hold no other run."""
         if self.store is None or not (positions := self.store.positions()):
             return
         folder = self.store.folder.parent
         newest = next(filter(None, map(self.store.load, reversed(positions))), None)
+        if newest is None and may_start_over:
+            self.store.keep(set())
+            return
         if newest is None:
             raise InputError(f"every checkpoint in {folder} is damaged; start again with --fresh")
         stored = parse_terms(json.loads(newest.identity.terms), str(folder))

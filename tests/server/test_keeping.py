@@ -283,7 +283,7 @@ def test_a_site_that_is_refused_threads_while_it_redials_comes_back(federation, 
 
 
 @slow
-def test_a_job_starts_over_for_a_site_that_was_restored_from_before_it(federation):
+def test_a_job_starts_over_if_a_party_has_lost_all_its_checkpoints(federation):
     job = game_job(
         "proxskip", stop={"tolerance": 0, "max_rounds": 1500}, checkpoint={"every_seconds": 0.05}
     )
@@ -292,14 +292,23 @@ def test_a_job_starts_over_for_a_site_that_was_restored_from_before_it(federatio
     federation.stop("site-2")
     shutil.copytree(state, "backup", symlinks=True)
     job_id = federation.start("site-2").ready().detach(job)
-    until(lambda: len(list(federation.state("server").glob(f"**/{job_id}/**/*.ckpt"))) > 1)
+    until(lambda: len(list(federation.state("server").glob(f"{job_id}/**/*.ckpt"))) > 1)
     federation.stop("site-2")
     shutil.rmtree(state)
     shutil.copytree("backup", state, symlinks=True)
     assert federation.info(job_id)["status"] == "running"
     federation.start("site-2").reaches(job_id, "max_rounds")
-    result = fedsp.fetch(job_id, federation.address, kit=federation.kit("ana"))
-    assert flat(result).tolist() == flat(undisturbed).tolist()
+    other = federation.detach(job)
+    folder = federation.state("server") / other
+    until(lambda: list(folder.rglob("*.ckpt")))
+    federation.stop("server")
+    for file in folder.rglob("*.ckpt"):
+        file.write_bytes(file.read_bytes()[:100])
+    federation.start("server").parties["server"].says("listening")
+    federation.reaches(other, "max_rounds")
+    for each in (job_id, other):
+        result = fedsp.fetch(each, federation.address, kit=federation.kit("ana"))
+        assert flat(result).tolist() == flat(undisturbed).tolist()
 
 
 @slow
