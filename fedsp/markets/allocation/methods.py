@@ -22,7 +22,7 @@ from fedsp.markets.allocation.tasks import (
 )
 
 _EXPECTED_ROUNDS = 60  # of Newton's method, which a site's cap on queries must allow
-_WARM = 0.003  # the first window, as a share of prices that are already about right
+_WARM = 0.02  # the first window, as a share of prices that are already about right
 
 Search = newton.NewtonState | admm.ADMMState
 
