@@ -43,6 +43,9 @@ def provision(arguments: Namespace) -> int:
         settings["problem"] = with_files_read(root, beside).plain()
     parties = job_parties(job, settings, arguments.data, arguments.oracle, arguments.test)
     code = _provision(arguments, parties, server, job.roster)
+    if isinstance(arguments.oracle, list) and len(set(arguments.oracle)) > 1:
+        for site, oracle in zip(job.roster, arguments.oracle, strict=True):
+            print(f"{site} runs {oracle}")
     if job.network:
         print("Neighbours dial each other. Where hosts cannot, use a standing federation.")
     files = [*arguments.data, *arguments.test]

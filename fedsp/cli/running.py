@@ -11,12 +11,12 @@ from typing import NoReturn
 
 from fedsp.cli.arguments import refuse_flags
 from fedsp.cli.display import announce, progress, stopping_quietly
-from fedsp.core.errors import FedspError, InputError, OracleError, quoted, suggestion
+from fedsp.core.errors import FedspError, InputError, quoted, suggestion
 from fedsp.job.parse import load_job
 from fedsp.job.spec import Job, text_digest
 from fedsp.launch import runs
 from fedsp.launch.sources import one_source, sources_for
-from fedsp.provision import FOLDER_VARIABLE
+from fedsp.provision import FOLDER_VARIABLE, FRESH, STATE
 from fedsp.server.coordinator import Coordinator
 from fedsp.standing.settings import is_federation
 from fedsp.wire.address import Address, parse_address, required_kit
@@ -41,7 +41,9 @@ def watching(arguments: Namespace) -> runs.Watch:
         coordinator.watchdog.if_stuck = _exit_at_once
         with contextlib.ExitStack() as stack:
             if FOLDER_VARIABLE in os.environ:
-                stack.enter_context(_outlasting_unfit_sites(coordinator))
+                job = coordinator.job
+                coordinator.hub.mendable = job.roster[job.terms.server_is_site :]
+                Path(os.environ[FOLDER_VARIABLE], STATE, FRESH).unlink(missing_ok=True)
             if address := _metrics(arguments):
                 from fedsp.server.metrics import exporting
 
@@ -54,22 +56,6 @@ def watching(arguments: Namespace) -> runs.Watch:
             yield
 
     return watch
-
-
-@contextlib.contextmanager
-def _outlasting_unfit_sites(coordinator: Coordinator) -> Iterator[None]:
-    """Have a supervisor restart the server after another site could not read its file or oracle.
-
-    That site waits to be mended, and must then find the server listening.
-    """
-    try:
-        yield
-    except (InputError, OracleError) as error:
-        job = coordinator.job
-        unfit = coordinator.hub.unfit.keys() & job.roster[job.terms.server_is_site :]
-        if str(error).startswith(tuple(f"{name}: " for name in unfit)):
-            raise FedspError(str(error)) from None
-        raise
 
 
 def _metrics(arguments: Namespace) -> Address | None:

@@ -18,8 +18,8 @@ from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
 
-from fedsp.core.errors import FedspError, InputError, OracleError, ResourceError, listed
-from fedsp.provision import DATA, FOLDER_VARIABLE, JOB_FILES, STATE, STATE_TO_MOVE, TEST
+from fedsp.core.errors import InputError, OracleError, ResourceError, Stopped, listed
+from fedsp.provision import DATA, FOLDER_VARIABLE, FRESH, JOB_FILES, STATE, STATE_TO_MOVE, TEST
 from fedsp.wire import health
 from fedsp.wire.address import RefusedError
 
@@ -29,6 +29,8 @@ _LOOK_SECONDS = 0.25
 _REST_SECONDS = 2.0  # for which a changed folder must rest, as a copy takes time
 _ELSEWHERE_SECONDS = 600.0  # then it tries again, as another party or a disk may have been mended
 _ONE_OWNER = "give this party's folder and all in it to one user, as by `chown -R`"
+_FRESH_HERE = f"by `touch {STATE}/{FRESH}` in the server's folder and a restart of every party"
+_AGAIN = 75  # the exit code of a party that is to be started again, as in sysexits.h
 _CAPABILITY_VERSION = 0x20080522  # of Linux's capset
 
 
@@ -45,28 +47,45 @@ def in_folder(command: Callable[[Namespace], int], arguments: Namespace) -> int:
                 "this party runs as root, who owns its folder; unless Docker is rootless, give the"
                 " folder to another user, as by `chown -R 10001:10001`"
             )
-        if os.getpid() == 1 and (party := os.fork()):
-            return _act_as_init(party)
+        if os.getpid() == 1 and (code := _act_as_init(folder)) is not None:
+            return code
     health.report(False)
+    has_changed = threading.Event()
+    try:
+        return _looked_after(command, arguments, folder, has_changed)
+    except Stopped:
+        if has_changed.is_set():
+            return _AGAIN
+        raise
+
+
+def _looked_after(
+    command: Callable[[Namespace], int],
+    arguments: Namespace,
+    folder: Path,
+    has_changed: threading.Event,
+) -> int:
     as_started = _snapshot(folder)
     state = folder / STATE
+    given = ""
     try:
         _require_state(state)
+        if (state / FRESH).exists():
+            arguments.fresh = True
         has_data = getattr(arguments, "data", None) == DATA
         if has_data or _mounted_files(folder):
-            _restart_on_change(folder)
+            _restart_on_change(folder, has_changed)
         if has_data:
-            _find_data(folder / DATA, arguments)
+            given = _find_data(folder / DATA, arguments)
         return command(arguments)
     except PermissionError as error:
         log.error(f"{error.filename}: {error.strerror}; {_ONE_OWNER}")
         seconds = math.inf
-    except (InputError, OracleError) as error:
-        log.error(str(error))
-        seconds = math.inf
-    except (RefusedError, ResourceError) as error:
-        log.error(str(error))
-        seconds = _ELSEWHERE_SECONDS
+    except (InputError, OracleError, RefusedError, ResourceError) as error:
+        is_raised = isinstance(error, OracleError | ResourceError)
+        log.error(str(error).replace("with --fresh", _FRESH_HERE) + given * is_raised)
+        is_elsewhere = isinstance(error, RefusedError | ResourceError)
+        seconds = _ELSEWHERE_SECONDS if is_elsewhere else math.inf
     log.info(
         "waiting for a change in this party's folder; if the fault lies elsewhere, restart this"
         " party once that is mended"
@@ -74,7 +93,7 @@ def in_folder(command: Callable[[Namespace], int], arguments: Namespace) -> int:
     # The mending may have come before the error. Only the state has changed by the party's doing.
     now = _snapshot(folder)
     _await_change(folder, as_started | {state: now.get(state, 0)}, seconds)
-    return FedspError.exit_code
+    return _AGAIN
 
 
 if sys.platform == "linux":
@@ -91,23 +110,33 @@ if sys.platform == "linux":
         if ctypes.CDLL(None, use_errno=True).capset(header, (ctypes.c_uint32 * 6)()):
             raise OSError(ctypes.get_errno(), "cannot give up root's capabilities")
 
-    def _act_as_init(party: int) -> int:
-        """Pass signals on to the party, and reap the orphans of its jobs until it ends.
+    def _act_as_init(folder: Path) -> int | None:
+        """Fork the party, in which this returns None. Pass signals on, and reap its orphans.
 
-        Docker's own init would stay root without the capability to signal another user.
+        Docker's own init would stay root without the capability to signal another user. And Docker
+        counts restarts, so a mended party is forked again, unless its mounts may be stale.
         """
+        handlers = {each: signal.getsignal(each) for each in (signal.SIGTERM, signal.SIGINT)}
+        is_stopping = False
 
         def pass_on(number: int, _: object) -> None:
+            nonlocal is_stopping
+            is_stopping = True
             with contextlib.suppress(ProcessLookupError):
                 os.kill(party, number)
 
-        for number in (signal.SIGTERM, signal.SIGINT):
-            signal.signal(number, pass_on)
-        while True:
-            ended, status = os.wait()
-            if ended == party:
-                code = os.waitstatus_to_exitcode(status)
+        while party := os.fork():
+            for number in handlers:
+                signal.signal(number, pass_on)
+            ended = 0
+            while ended != party:
+                ended, status = os.wait()
+            code = os.waitstatus_to_exitcode(status)
+            if code != _AGAIN or is_stopping or _mounted_files(folder):
                 return code if code >= 0 else 128 - code
+            for number, handler in handlers.items():
+                signal.signal(number, handler)
+        return None
 
 
 def _require_state(state: Path) -> None:
@@ -120,15 +149,25 @@ def _require_state(state: Path) -> None:
         )
 
 
-def _find_data(folder: Path, arguments: Namespace) -> None:
-    """A site's file keeps its own name. An oracle may need none, or be given the whole folder."""
+def _find_data(folder: Path, arguments: Namespace) -> str:
+    """A site's file keeps its own name. An oracle may need none, or be given the whole folder.
+
+    Return what to add to that oracle's error.
+    """
     found = _entries(folder)
+    held = listed([path.name for path in found]) if found else "no file"
+    given = ""
+    if closed := [path for path in found if not os.access(path, os.R_OK)]:
+        raise InputError(f"{closed[0]}: cannot be read; {_ONE_OWNER}")
     if len(found) == 1:
         arguments.data = str(found[0])
     elif arguments.oracle:
         arguments.data = str(folder) if found else None
+        given = (
+            f". It was given {arguments.data}, as {DATA}/ holds {held}; if it reads one file, put"
+            " only that there"
+        )
     else:
-        held = listed([path.name for path in found]) if found else "no file"
         raise InputError(
             f"{folder}: holds {held}; put this site's one file in its folder's {DATA}/"
         )
@@ -136,6 +175,7 @@ def _find_data(folder: Path, arguments: Namespace) -> None:
     if len(found) > 1:
         raise InputError(f"{folder / TEST}: holds {len(found)} files; leave one there")
     arguments.test = str(found[0]) if found else None
+    return given
 
 
 def _entries(folder: Path) -> list[Path]:
@@ -154,7 +194,7 @@ def _entries(folder: Path) -> list[Path]:
     ]
 
 
-def _restart_on_change(folder: Path) -> None:
+def _restart_on_change(folder: Path, has_changed: threading.Event) -> None:
     """Stop a single job's party once its files change, so that it starts again with the new ones.
 
     It may have read the old ones while it waited for the others. And a file that is mounted by
@@ -177,6 +217,7 @@ def _restart_on_change(folder: Path) -> None:
             while not is_stale and version() == first:
                 time.sleep(_LOOK_SECONDS)
         log.warning("a file that this party reads has been replaced or added, so it starts again")
+        has_changed.set()
         os.kill(os.getpid(), signal.SIGTERM)
 
     while any(0 <= time.time() - path.stat().st_mtime < _REST_SECONDS for path in files()):

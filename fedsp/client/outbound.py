@@ -108,8 +108,7 @@ def perform(task: Task, site: Site, state: Any, vectors: list[Any]) -> tuple[Any
     except OracleError as error:
         if not str(error).startswith(what):  # the oracle's own failure
             raise
-        text = str(error.__cause__)  # which may quote the site's data
-        raise FedspError(str(error), private=text or None) from error.__cause__
+        raise FedspError(str(error), private=error.private) from error.__cause__
     try:
         state, reply = returned if isinstance(returned, tuple) else ()
         return state, np.array(reply, task.reply_codec.dtype).ravel()

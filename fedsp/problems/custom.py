@@ -7,6 +7,7 @@ import importlib.util
 import math
 import os
 import sys
+import sysconfig
 import traceback
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -137,6 +138,13 @@ def parse_set(value: Any, size: int, l1: float, where: str) -> ConvexSet:
 # Loading and guarding the user's own code.
 
 
+_LIBRARIES = (
+    "<",  # frozen or generated code
+    str(Path(__file__).parents[1]) + os.sep,
+    *map(sysconfig.get_path, ("stdlib", "purelib")),
+)
+
+
 class UserOracle:
     """The user's callable, whose optional attributes become the capabilities of `typed`.
 
@@ -246,19 +254,28 @@ def _intersection(projected: ConvexSet, given: ConvexSet, size: int) -> ConvexSe
 
 
 def guarded(what: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call the user's code. The text of its exception may quote the data, and stays at the site."""
     try:
         return function(*arguments)
     except FedspError:
         raise
     except (Exception, SystemExit) as error:
-        frame = traceback.extract_tb(error.__traceback__)[-1]
-        where = f" ({Path(frame.filename).name}, line {frame.lineno})"
-        if frame.filename.startswith("<frozen"):  # the import itself failed, and says where
-            where = ""
         # PyTorch has a class of its own for a full device.
         is_short = isinstance(error, MemoryError | OSError) or "OutOfMemory" in type(error).__name__
         kind = ResourceError if is_short else OracleError
-        raise kind(f"{what} raised {type(error).__name__}: {error}{where}") from error
+        message = f"{what} raised {type(error).__name__}: {error}{_place_of(error)}"
+        text = None if getattr(error, "errno", None) else str(error)  # or it is the system's own
+        raise kind(message, private=text or None) from error
+
+
+def _place_of(error: BaseException) -> str:
+    """The innermost line that is the user's own, or else the line that raised."""
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if not frame.filename.startswith(_LIBRARIES)]
+    frame = (own or frames)[-1]
+    if frame.filename.startswith("<frozen"):  # the import itself failed, and says where
+        return ""
+    return f" ({Path(frame.filename).name}, line {frame.lineno})"
 
 
 def _factory(spec: str, cache: dict[Any, Any]) -> Callable[[str | None], Any]:
@@ -271,7 +288,7 @@ def _factory(spec: str, cache: dict[Any, Any]) -> Callable[[str | None], Any]:
         try:
             cache["module", location] = guarded(f"importing {location}", _import, location)
         except FedspError as error:
-            raise InputError(str(error)) from error
+            raise InputError(str(error), private=error.private) from error
     factory = getattr(cache["module", location], name, None)
     if not callable(factory):
         raise InputError(f"{location} has no function {quoted(name)}; check --oracle")

@@ -13,4 +13,5 @@ DATA = "data"
 TEST = "test.d"  # in DATA, for held-out rows
 JOB_FILES = "job.d"  # in DATA, for the files that a job names
 STATE_TO_MOVE = "MOVE-THE-EARLIER-STATE-HERE.txt"  # in STATE
+FRESH = "fresh"  # in a single job's server's STATE, it stands for --fresh at the next start
 FOLDER_VARIABLE = "FEDSP_FOLDER"  # set by every manifest

@@ -6,6 +6,7 @@ A party works in its own folder, so all paths in its arguments and its job start
 import json
 import logging
 import os
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -190,6 +191,8 @@ def _site(
         if location.endswith(".py"):
             if not code:
                 log.warning(f"{name} must put its oracle in its folder, as {Path(location).name}")
+            elif not _may_define(Path(location), function):
+                raise InputError(f"{location} has no function {quoted(function)}; check --oracle")
             location = f"./{Path(location).name}"  # as a file's name may begin with a dash
         files |= code
         inputs += ["--oracle", f"{location}:{function}"]
@@ -200,6 +203,11 @@ def _site(
         inputs=inputs,
         has_neighbours=has_neighbours,
     )
+
+
+def _may_define(module: Path, name: str) -> bool:
+    """Whether a file mentions a name, or imports all of another's. It is not run here."""
+    return bool(re.search(rf"\b{name}\b|\bimport \*".encode(), module.read_bytes()))
 
 
 def _code(location: str) -> dict[str, Path]:

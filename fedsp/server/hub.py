@@ -9,7 +9,7 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import NoReturn
 
 from fedsp.core.errors import (
@@ -66,6 +66,7 @@ class Hub:
         self.accepts_rereading = False
         self.unfit: dict[str, FedspError] = {}  # why each was last refused, once the run had begun
         self.started = False  # from then on, a site that rejoins wrongly harms only itself
+        self.mendable: Collection[str] = ()  # sites for which that holds from the first
         self._by_name = {slot.name: slot for slot in self.slots}
         self._by_link: dict[Link, SiteSlot] = {}
         self._welcome = pb.Welcome(
@@ -236,7 +237,7 @@ class Hub:
         error = _FAILURES.get(failure.kind, FedspError)(message)
         if failure.kind not in (pb.Failure.KIND_DIVERGED, pb.Failure.KIND_UNDEFINED):
             slot.failed_at = slot.asked  # those two answer a task, which may be an earlier one
-        if isinstance(error, ResourceError) and not (self.started and slot.profile is None):
+        if isinstance(error, ResourceError) and not (self._outlasts(slot) and slot.profile is None):
             self.give_up(slot.name, str(error))
             return
         if slot.profile is None:
@@ -253,10 +254,14 @@ class Hub:
     def _unfit(self, slot: SiteSlot, error: FedspError) -> None:
         assert slot.link is not None
         self.unfit[slot.name] = error
-        if self.started:
+        if self._outlasts(slot):
             self.refuse(slot.link, str(error))
         else:
             self.abort(error)
+
+    def _outlasts(self, slot: SiteSlot) -> bool:
+        """Whether the run waits for a site that is unfit to join to be mended."""
+        return self.started or slot.name in self.mendable
 
     def _arrived(self, slot: SiteSlot, counts: bool) -> None:
         if counts:

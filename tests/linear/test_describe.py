@@ -36,15 +36,19 @@ def columns_by_scope(result):
     return {"all": result.cohort["columns"]} | {k: v["columns"] for k, v in groups.items()}
 
 
-def assert_like_pandas(scope, table):
+def assert_like_pandas(scope, table, ranks=0):
+    """A quartile may be off by so many `ranks`, where the sites blur their values."""
     assert scope["fitted"] == len(table)
     for name, column in scope["columns"].items():
         values = table[name]
         assert column["missing"] == values.isna().sum()
         if column["kind"] != "categories":
-            expected = [values.mean(), values.std(), *values.quantile([0.5, 0.25, 0.75])]
-            found = [column["mean"], column["sd"], column["median"], *column["quartiles"]]
-            assert found == pytest.approx(expected, rel=1e-7, abs=0), name
+            found = column["mean"], column["sd"]
+            assert found == pytest.approx((values.mean(), values.std()), rel=1e-7, abs=0), name
+            found = np.array([column["median"], *column["quartiles"]])
+            shares, off = np.array([0.5, 0.25, 0.75]), ranks / values.count()
+            assert (found + 1e-7 * abs(found) >= values.quantile(shares - off)).all(), name
+            assert (found - 1e-7 * abs(found) <= values.quantile(shares + off)).all(), name
         if column["kind"] != "numbers":
             counts = values.dropna().map(lambda v: v if isinstance(v, str) else f"{v:g}")
             assert {k: n for k, n in column["counts"].items() if n} == dict(counts.value_counts())
@@ -81,7 +85,7 @@ def test_the_stroke_trial_by_arm_at_sites_with_their_default_rules():
     job = describe(by="RXASP", columns=["AGE", "RSBP", "SEX", "RATRIAL", "DIED"])
     result = serve(job, saved([rows for _, rows in trial.groupby("COUNTRY")]))
     for arm, rows in trial.groupby("RXASP"):
-        assert_like_pandas(result.cohort["by"]["groups"][arm], rows)
+        assert_like_pandas(result.cohort["by"]["groups"][arm], rows, ranks=5)
 
 
 def test_one_column_an_empty_one_and_a_site_that_the_filter_empties():

@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 
 from fedsp.provision.demos import COMPOSED
-from support import ROOT, rows_of, summary, write_job
+from support import ROOT, rows_of, save_table, summary, write_job
 from support.containers import HAS_IMAGES, Network, Project, docker
 from testbed.processes import ORACLES, until
 from testbed.relay import free_port
@@ -86,8 +86,9 @@ def test_the_guide_runs_as_it_stands(processes, network):
     files = f"compose.yaml:{network.file}"
     run_script(processes, script, COMPOSE_FILE=files, FEDSP_PAGE=str(free_port()))
     # Hydro alone serves the first hour, and gas sets the price in the others.
-    prices = np.load("server/state/solution.npz")["power_price"]
+    prices = np.load("server/state/earlier-1/solution.npz")["power_price"]
     np.testing.assert_allclose(prices, [0.2, 0.6, 0.6], atol=1e-4)
+    np.testing.assert_allclose(np.load("server/state/solution.npz")["power_price"], 0.6, atol=1e-4)
     assert summary("fit")["status"] == "converged"
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     assert b"methods-unit" in direct.open(Path("east/state/page.url").read_text().strip()).read()
@@ -123,6 +124,21 @@ def test_an_unreadable_key_is_told_once_and_restarts_nothing(network):
     assert site.compose("logs").count("key.pem: Permission denied; give") == 1
     site.give_to(2001)
     site.says("waiting for the server")
+
+
+def test_mending_a_file_again_and_again_uses_up_no_restart(network):
+    write_job({"problem": "regression", "sites": ["south"], "server_is_site": False})
+    provision("job.yaml", "--set", "data.target=target")
+    server, site = (Project(network, f"kits/{name}").give_to(2001) for name in ("server", "south"))
+    for party in (server, site):
+        party.compose("up", "--detach")
+    for column in ("first", "second"):
+        Path("kits/south/data/rows.csv").write_text(f"f0,{column}\n1,2\n")
+        site.says(f"choose from f0, {column}")
+    x = np.random.default_rng(0).normal(size=(50, 1))
+    save_table("kits/south/data/rows.csv", x, x[:, 0] + np.cos(np.arange(50)))
+    server.ends(SERVER)
+    assert server.inspect()["RestartCount"] == site.inspect()["RestartCount"] == 0
 
 
 class Hosts:

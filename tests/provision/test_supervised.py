@@ -16,6 +16,7 @@ from testbed.relay import free_port
 from testbed.runs import command, game_job
 
 pytestmark = pytest.mark.slow
+AGAIN = 75
 
 
 def export(path, intercept):
@@ -55,7 +56,7 @@ def test_each_fault_of_a_folder_is_told_once_and_waits_to_be_mended(start):
         site.says("waiting for a change")
         assert site.poll() is None and not Path("south").exists()
         mend()
-        assert site.wait(30) in (1, 143) and site.output.count(fault) == 1  # both mean a restart
+        assert site.wait(30) == AGAIN and site.output.count(fault) == 1
     server = start("server")
     until(Path("server").exists)
     start("south").ends(0, "converged")
@@ -63,13 +64,58 @@ def test_each_fault_of_a_folder_is_told_once_and_waits_to_be_mended(start):
     assert not Path("server").exists()
 
 
-def test_a_sites_bad_file_leaves_the_server_to_be_restarted(start):
+def test_the_server_waits_while_a_site_mends_its_file(start):
     Path("kits/south/data/rows.csv").write_text("f0,other\n1,2\n")
-    site = start("south")
-    start("server").ends(1, "south: ")
+    server, site = start("server"), start("south")
     site.says("waiting for a change")
+    server.says("south: ")
     export("kits/south/data/rows.csv", 0)
-    site.ends(143, "has been replaced")
+    site.ends(AGAIN, "has been replaced")
+    start("south").ends(0, "converged")
+    server.ends(0, "converged")
+
+
+def test_new_data_gets_no_old_answer_and_is_solved_once_the_operator_says_so(start):
+    export("kits/south/data/rows.csv", 0)
+    for party in (start("server"), start("south")):
+        party.ends(0, "converged")
+    export("kits/south/data/rows.csv", 5)
+    server, site = start("server"), start("south")
+    server.says("`touch state/fresh`")
+    server.says("waiting for a change")
+    Path("kits/server/state/fresh").touch()
+    server.ends(AGAIN)
+    site.terminate()
+    site.wait(30)
+    for party in (start("server"), start("south")):
+        party.ends(0, "converged")
+    Path("origin.csv").write_text("f0\n0\n")
+    for folder, intercept in (("state", 5), ("state/earlier-1", 0)):
+        (found,) = fedsp.predict(f"kits/server/{folder}", "origin.csv")["prediction"]
+        assert found == pytest.approx(intercept, abs=0.1)
+    assert not Path("kits/server/state/fresh").exists()
+
+
+@pytest.mark.parametrize(
+    ("files", "told"),
+    [
+        ([], "It was given None, as data/ holds no file"),
+        (["a", "b"], "as data/ holds a"),
+        (["a"], "'1;SECRET' to float64 at row 0, column 1. (plant.py, line 3)"),
+    ],
+)
+def test_an_oracle_that_cannot_read_its_file_tells_its_owner_alone(start, processes, files, told):
+    Path("plant.py").write_text("import numpy\ndef make(path):\n    numpy.loadtxt(path or [0])\n")
+    write_job(game_job(sites=["south"], server_is_site=False))
+    words = f"provision job.yaml --host 127.0.0.1 --port {processes.port} --out kits".split()
+    assert "has no function 'mkae'" in command(*words, "--oracle", "plant.py:mkae")[1]
+    command(*words, "--oracle", "plant.py:make")
+    for name in files:
+        Path("kits/south/data", name).write_text("1;SECRET")
+    server = start("server")
+    start("south").says(told)
+    server.says("(plant.py, line 3)")
+    assert "SECRET" not in server.output and server.poll() is None
 
 
 def test_an_oracle_that_was_started_before_its_file_came_starts_again(start):
@@ -79,7 +125,7 @@ def test_an_oracle_that_was_started_before_its_file_came_starts_again(start):
     site = start("south")
     site.says("waiting for the server")
     Path("kits/south/data/seed").write_text("1")
-    site.ends(143, "replaced or added")
+    site.ends(AGAIN, "replaced or added")
 
 
 def test_an_export_that_is_corrected_while_its_site_waits_is_the_one_used(start):
@@ -87,7 +133,7 @@ def test_an_export_that_is_corrected_while_its_site_waits_is_the_one_used(start)
     site = start("south")
     site.says("waiting for the server")
     export("kits/south/data/rows.csv", 5)
-    site.ends(143, "has been replaced")
+    site.ends(AGAIN, "has been replaced")
     for party in (start("server"), start("south")):
         party.ends(0, "converged")
     Path("origin.csv").write_text("f0\n0\n")
