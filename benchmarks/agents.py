@@ -249,7 +249,10 @@ def horizon(arguments):
     for seed in range(arguments.seeds):
         problems = models.horizon(count, intervals + 2, seed)
         problem, last, rows = next(problems), None, []
-        for _ in range(intervals + 1):
+        for interval in range(intervals + 1):
+            if models.pooled(*problem, solver="HIGHS")[0] == math.inf:
+                print(f"seed {seed}: the pooled problem of interval {interval} is infeasible")
+                break
             cold, _ = run(*problem, arguments.masks)
             warm = run(*problem, arguments.masks, start=last, shift=1)[0] if last else cold
             assert math.isclose(warm.objective, cold.objective, rel_tol=1e-5, abs_tol=1e-5)

@@ -371,8 +371,12 @@ class Coordinator:
             for step in (self.checkpointer.rescue, lambda: self._write(result)):
                 with contextlib.suppress(FedspError):  # the first failure is the one to report
                     step()
-        if linger is not None:
-            self._tell(result, (), min(linger, 2.0), min(linger, 2.0))
+        if linger is None:
+            return
+        if own := [name for name in self._local_sites if f"{name}: " in message]:
+            # Its error may quote its data, and the other sites may have other owners.
+            result = result.changed(message=f"{own[0]} failed, and the server's log says why")
+        self._tell(result, (), min(linger, 2.0), min(linger, 2.0))
 
 
 def _reread_note(sites: list[str]) -> str:

@@ -176,6 +176,17 @@ def test_a_site_with_no_rows_is_named(processes):
     )
 
 
+def test_a_bad_cell_of_the_servers_own_file_is_told_to_no_other_site(processes):
+    rows = "".join(f"{k % 11},{k % 7}\n" for k in range(60))
+    Path("1.csv").write_text(f"x,y\n{rows}1,SECRET\n")
+    Path("2.csv").write_text(f"x,y\n{rows}")
+    write_job({"problem": "regression", "sites": 2, "data": {"target": "y"}})
+    site = processes.client(2, "--data", "2.csv", oracle=None)
+    site.says("waiting for the server")
+    processes.server("--data", "1.csv").ends(2, "SECRET")
+    assert "SECRET" not in site.ends(1, "site-1 failed")
+
+
 def test_a_taken_port_is_named():
     write_job(game_job(server_is_site=False))
     with socket.create_server(("127.0.0.1", 0)) as taken:
