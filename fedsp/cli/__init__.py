@@ -14,6 +14,7 @@ from typing import NoReturn
 from fedsp.cli.arguments import parser
 from fedsp.cli.logs import configure
 from fedsp.core.errors import FedspError, Stopped
+from fedsp.core.limits import BLAS_IS_LIMITED
 from fedsp.provision import FOLDER_VARIABLE
 
 log = logging.getLogger("fedsp")
@@ -26,6 +27,8 @@ STOPPED = 143
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     # Many processes share a machine, and one thread also keeps sums the same on every machine.
+    if not os.environ.keys() & {"OMP_NUM_THREADS", "MKL_NUM_THREADS"}:
+        os.environ[BLAS_IS_LIMITED] = "1"
     threads = os.environ.get("OMP_NUM_THREADS", "1")
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(name, threads)

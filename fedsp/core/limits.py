@@ -45,3 +45,7 @@ APPROVAL_DAYS = 14
 def require_dimension(size: int, what: str, most: int = DIMENSION) -> None:
     if size > most:
         raise InputError(f"{what} has {size:,} variables; the limit is {most:,}")
+
+
+# Set in the environment where a command, and not its user, has held BLAS to one thread
+BLAS_IS_LIMITED = "FEDSP_BLAS_IS_LIMITED"

@@ -130,6 +130,8 @@ class LearnerData(SiteData[Any]):
         """Use as many as when the run began, as the order of PyTorch's sums depends on them."""
         (usual,) = self.profile.threads
         kept = schema.threads[place.index] if len(schema.threads) == place.sites else usual
+        if not schema.threads:  # it was stored by a release that trained on one thread
+            kept = 1
         if kept != usual:
             log.info(f"the run began with {kept} threads here, and keeps them in place of {usual}")
         self.learner.kernels.threads = min(max(kept, 1), _MOST_THREADS)

@@ -14,6 +14,7 @@ import pytest
 
 import fedsp
 from fedsp.core import parallel
+from fedsp.core.limits import BLAS_IS_LIMITED
 from fedsp.networks.learning import ServerStep
 from fedsp.server.exchange import Exchange
 from support import outcome, write_job
@@ -50,10 +51,10 @@ def site_of(problem, model, rows, loss=F.cross_entropy, **options):
 @pytest.mark.parametrize(
     ("variables", "present", "processes", "wanted"),
     [
-        ({"MKL_NUM_THREADS": "1"}, 1, 1, 12),  # as the commands leave it
-        ({"MKL_NUM_THREADS": "1"}, 1, 5, 2),
-        ({"MKL_NUM_THREADS": "1"}, 1, 40, 1),
-        ({"MKL_NUM_THREADS": "1"}, 3, 2, 3),  # the site's file chose
+        ({BLAS_IS_LIMITED: "1"}, 1, 1, 12),  # as the commands leave it
+        ({BLAS_IS_LIMITED: "1"}, 1, 5, 2),
+        ({BLAS_IS_LIMITED: "1"}, 1, 40, 1),
+        ({BLAS_IS_LIMITED: "1"}, 3, 2, 3),  # the site's file chose
         ({"OMP_NUM_THREADS": "20"}, 20, 2, 20),
         ({}, 64, 1, 12),  # in a container, where PyTorch sees all of the host's cores
         ({}, 4, 2, 2),
@@ -228,6 +229,17 @@ def test_an_operation_with_no_deterministic_kernel_is_named_and_the_training_goe
     assert named.status == "trained" and named.nondeterministic == ["put_"]
     assert "no deterministic kernel for put_" in named.message
     assert result(deterministic=False).nondeterministic is None
+
+
+class Putting(nn.Linear):
+    def forward(self, rows):
+        rows = rows.clone().put_(torch.tensor([0]), rows[0, :1])
+        return F.linear(rows, self.weight, self.bias)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_such_an_operation_is_named_in_torchscript_too():
+    assert run([Learner(torch.jit.script(Putting(4, 3)), blobs(0))], 2).nondeterministic == ["put_"]
 
 
 @pytest.mark.parametrize("device", DEVICES)

@@ -170,6 +170,40 @@ def test_a_token_out_of_range_spoils_only_its_own_row(watched):
     assert found.any(axis=1).tolist() == [True, False, False] and not watched
 
 
+@pytest.mark.parametrize("collate", [None, torch.utils.data.default_collate])
+def test_a_row_that_seeds_the_generator_chooses_no_other_rows_dropout(collate, watched):
+    class Augmented(TensorDataset):
+        def __getitem__(self, index):
+            torch.manual_seed(index)
+            return super().__getitem__(index)
+
+    model = nn.Sequential(nn.Linear(8, 64), nn.Dropout(), nn.Linear(64, 2))
+    learner = Learner(model, Augmented(*table()), collate=collate)
+    first, second = (gradients_of(learner, range(SLOTS)) for _ in range(2))
+    assert (first != second).any(axis=1).all() and bool(watched) == bool(collate)
+
+
+@pytest.mark.parametrize("collate", [None, torch.utils.data.default_collate])
+def test_an_attribute_that_a_row_sets_reaches_no_other(collate, watched):
+    class Remembering(nn.Linear):
+        def forward(self, rows):
+            output = super().forward(rows + getattr(self, "last", 0))
+            self.last = rows.detach()
+            return output
+
+    model = Remembering(8, 2)
+    learner = Learner(model, TensorDataset(*table()), collate=collate)
+    assert gradients_of(learner, range(SLOTS))[1].tobytes() == gradients_of(learner, [1]).tobytes()
+    assert not hasattr(model, "last")
+
+
+def test_a_hook_on_a_parameter_holds(watched):
+    model = nn.Linear(8, 2, bias=False)
+    model.weight.register_hook(lambda gradient: gradient * (torch.arange(8) < 3))
+    found = gradients_of(Learner(model, TensorDataset(*table())), range(SLOTS)).reshape(-1, 8)
+    assert found[:, :3].all() and not found[:, 3:].any()
+
+
 def test_each_row_draws_its_slot_whatever_the_others_draw():
     def slots_of(rows):
         layers = per_row.draw_layers(np.arange(rows), 4)

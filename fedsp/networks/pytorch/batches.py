@@ -44,11 +44,20 @@ def seeded(seed: int, device: Any = None) -> Iterator[None]:
         restoring.callback(np.random.set_state, np.random.get_state())
         if device is not None and device.type == "mps":  # `fork_rng` covers the CPU and CUDA
             restoring.callback(torch.mps.set_rng_state, torch.mps.get_rng_state())
-            torch.mps.manual_seed(seed)
-        (torch.manual_seed if devices else torch.default_generator.manual_seed)(seed)
-        random.seed(seed)
-        np.random.seed(seed % 2**32)
+        reseed(seed, device)
         yield
+
+
+def reseed(seed: int, device: Any = None) -> None:
+    """Set the global generators, within `seeded`."""
+    torch = import_torch()
+    torch.default_generator.manual_seed(seed)
+    if torch.cuda.is_initialized():
+        torch.cuda.manual_seed_all(seed)
+    if device is not None and device.type == "mps":
+        torch.mps.manual_seed(seed)
+    random.seed(seed)
+    np.random.seed(seed % 2**32)
 
 
 @contextlib.contextmanager

@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
+from fedsp.core.limits import BLAS_IS_LIMITED
 from fedsp.core.parallel import usable_cores
 from fedsp.core.vectors import Vector32
 from fedsp.networks.pytorch.batches import ONE_AT_A_TIME, import_torch
@@ -37,7 +38,7 @@ def usual_threads(processes: int) -> int:
 
 def _is_limited() -> bool:
     """The commands hold NumPy's BLAS to one thread, by a variable that PyTorch reads too."""
-    return os.environ.get("MKL_NUM_THREADS") == "1" and "OMP_NUM_THREADS" not in os.environ
+    return BLAS_IS_LIMITED in os.environ
 
 
 class Kernels:
@@ -81,7 +82,8 @@ class Kernels:
             yield
 
     def _note(self, complaint: object) -> bool:
-        if found := _COMPLAINT.match(str(complaint)):
+        # TorchScript puts its own traceback first.
+        if found := _COMPLAINT.match(str(complaint).rpartition("RuntimeError: ")[2]):
             self.nondeterministic.add(found[1] or found[2])
         return bool(found)
 

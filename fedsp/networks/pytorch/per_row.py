@@ -10,6 +10,7 @@ Whether a row is vectorised depends on its own shapes, the module and the weight
 row. A row that is not is a batch of its own.
 """
 
+import contextlib
 import logging
 import os
 import secrets
@@ -26,6 +27,7 @@ from fedsp.networks.pytorch.batches import (
     Batches,
     import_torch,
     intercepting,
+    reseed,
     seeded,
     tensors_in,
 )
@@ -76,16 +78,34 @@ class RowsApart:
         slots = self._slots(at_once)
         verdicts: dict[str, bool] = {}  # by form, at x
         for layer in draw_layers(indices, slots):
-            with self._kernels.leniently(), seeded(secrets.randbits(62), self._weights.device):
+            with self._kernels.leniently(), seeded(0, self._weights.device):
                 found = list(self._of_layer(x, layer, slots, verdicts))
             yield from found
+
+    def _draw_anew(self) -> None:
+        """A row that seeds a generator, or draws more from it, must not choose another's draws."""
+        reseed(secrets.randbits(62), self._weights.device)
+
+    @contextlib.contextmanager
+    def _leaving_no_trace(self, x: Vector32) -> Iterator[None]:
+        """The module holds x. Its tensors and attributes are put back, whatever a row writes."""
+        attributes = [(vars(part), dict(vars(part))) for part in self._objective.modules()]
+        try:
+            with self._weights.holding(x.copy(), copies_all=True):
+                yield
+        finally:
+            for present, before in attributes:
+                present.clear()
+                present.update(before)
 
     def _slots(self, at_once: int) -> int:
         """Rows that need a `collate` differ in shape, and each shape would cost a whole batch."""
         scripted = import_torch().jit.ScriptModule  # whose calls cannot be watched
         is_scripted = any(isinstance(part, scripted) for part in self._objective.modules())
         slots = min(_MOST_SLOTS, at_once, _NUMBERS_AT_ONCE // self._weights.size)
-        return 1 if slots < _LEAST_SLOTS or is_scripted or self._batches.collate else slots
+        has_hooks = any(p._backward_hooks for p in self._weights.trainable.values())  # vmap skips
+        is_unfit = is_scripted or has_hooks or self._batches.collate
+        return 1 if is_unfit or slots < _LEAST_SLOTS else slots
 
     def _of_layer(
         self, x: Vector32, layer: dict[int, int], slots: int, verdicts: dict[str, bool]
@@ -93,6 +113,7 @@ class RowsApart:
         by_form: dict[str, dict[int, Batch]] = defaultdict(dict)
         for slot, index in layer.items():
             try:
+                self._draw_anew()
                 row = self._batches.take(np.array([index]))
                 by_form[_form(row)][slot] = row
             except Exception:  # it counts for nothing, as an error would tell the server of it
@@ -150,6 +171,7 @@ class RowsApart:
         """If the batch fails, each row is tried in its own slot with nothing but padding."""
         padding = next(iter(rows.values())).changed(import_torch().zeros_like)
         try:
+            self._draw_anew()
             found = self._in_slots(x, [rows.get(slot, padding) for slot in range(slots)])
         except Exception:
             require_working(self._weights.device)
@@ -180,8 +202,7 @@ class RowsApart:
             return loss, (loss, watch.importance, watch.is_valid)
 
         per_row = torch.func.grad(loss_of, has_aux=True)
-        # What a batch writes in any tensor, even an unset one, must not reach the next.
-        with weights.holding(x.copy(), copies_all=True):
+        with self._leaving_no_trace(x):
             parameters = {f"model.{name}": p.detach() for name, p in weights.trainable.items()}
             vectorised = torch.func.vmap(per_row, (None, 0), randomness="different")
             gradients, figures = vectorised(parameters, stacked)
@@ -192,7 +213,8 @@ class RowsApart:
         torch = import_torch()
         weights = self._weights
         try:
-            with weights.holding(x.copy(), copies_all=True), torch.enable_grad():
+            self._draw_anew()
+            with self._leaving_no_trace(x), torch.enable_grad():
                 watch = RowWatch(weights.device)
                 row = row.changed(partial(to_device, device=weights.device))
                 with intercepting(watch):
