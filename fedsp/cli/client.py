@@ -15,6 +15,7 @@ from fedsp.client.runtime import run_client
 from fedsp.core.errors import Stopped
 from fedsp.job import plugins
 from fedsp.launch.children import planned_setups
+from fedsp.standing import host
 from fedsp.wire.address import dialable
 
 _PASSED_ON = (
@@ -36,6 +37,7 @@ def client(arguments: Namespace) -> int:
         with stopping_quietly(arguments):
             run_standing_site(arguments.config, arguments.web)
     refuse_flags(arguments, ["web"], "only a site with --config has a page")
+    host.require_tasks()
     result = join(arguments.server, overrides=arguments.set, **options)
     code = announce(result, arguments.out or arguments.state, arguments)
     return code if result.status == "diverged" else 0

@@ -18,6 +18,7 @@ from fedsp.launch import runs
 from fedsp.launch.sources import one_source, sources_for
 from fedsp.provision import FOLDER_VARIABLE, FRESH, STATE
 from fedsp.server.coordinator import Coordinator
+from fedsp.standing import host
 from fedsp.standing.settings import is_federation
 from fedsp.wire.address import Address, parse_address, required_kit
 
@@ -122,6 +123,7 @@ def server(arguments: Namespace) -> int:
     if is_federation(arguments.job, arguments.set):
         _standing_server(arguments)
     refuse_flags(arguments, ["web"], "only a standing federation's server has a page")
+    host.require_tasks()
     job = load_job(arguments.job, arguments.set, across_owners=True)
     address = parse_address(arguments.listen, "--listen")
     source = one_source(arguments.data, arguments.oracle, arguments.test)

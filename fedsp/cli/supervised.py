@@ -10,15 +10,18 @@ import ctypes
 import logging
 import math
 import os
+import re
 import signal
 import sys
 import threading
 import time
 from argparse import Namespace
 from collections.abc import Callable
+from itertools import filterfalse
 from pathlib import Path
 
 from fedsp.core.errors import InputError, OracleError, ResourceError, Stopped, listed
+from fedsp.core.files import file_version
 from fedsp.provision import DATA, FOLDER_VARIABLE, FRESH, JOB_FILES, STATE, STATE_TO_MOVE, TEST
 from fedsp.wire import health
 from fedsp.wire.address import RefusedError
@@ -26,6 +29,10 @@ from fedsp.wire.address import RefusedError
 log = logging.getLogger("fedsp")
 
 _LOOK_SECONDS = 0.25
+_IDLING = 50  # times as long as a look took, so that a folder of many files costs little
+_FEDSPS_OWN = re.compile(  # at the top of a party's folder
+    rf"{STATE}|.*\.pem|(kit|revoked)\.json|(compose|kubernetes).*\.yaml|systemd\.env"
+)
 _REST_SECONDS = 2.0  # for which a changed folder must rest, as a copy takes time
 _ELSEWHERE_SECONDS = 600.0  # then it tries again, as another party or a disk may have been mended
 _ONE_OWNER = "give this party's folder and all in it to one user, as by `chown -R`"
@@ -179,19 +186,14 @@ def _find_data(folder: Path, arguments: Namespace) -> str:
 
 
 def _entries(folder: Path) -> list[Path]:
-    """What a user has put in a folder. Editors, file systems and fedsp add things of their own."""
+    """What a user has put in a folder."""
     try:
         names = sorted(os.listdir(folder))
     except FileNotFoundError:
         return []
     except OSError as error:
         raise InputError(f"{folder}: {error.strerror}; give it to the folder's owner") from None
-    return [
-        folder / name
-        for name in names
-        if name not in (TEST, JOB_FILES, "lost+found", "Thumbs.db")
-        and not name.startswith((".", "~$", "earlier-"))
-    ]
+    return [folder / name for name in names if _is_input(name) and name not in (TEST, JOB_FILES)]
 
 
 def _restart_on_change(folder: Path, has_changed: threading.Event) -> None:
@@ -200,36 +202,44 @@ def _restart_on_change(folder: Path, has_changed: threading.Event) -> None:
     It may have read the old ones while it waited for the others. And a file that is mounted by
     itself stays the old one until the container starts again.
     """
-
     mounted = _mounted_files(folder)
 
-    def files() -> list[Path]:
-        return [*_entries(folder / DATA), *_entries(folder / DATA / TEST)]
-
     def version() -> object:
-        return {path: _content_version(path) for path in files()}, _mounted_files(folder)
+        return {path: file_version(path) for path in _inputs(folder)}, _mounted_files(folder)
 
     def watch(first: object) -> None:
         is_stale = _mounted_files(folder) != mounted or any(
             s.endswith("//deleted") for s in mounted
         )
-        with contextlib.suppress(InputError):  # which the next start will tell
-            while not is_stale and version() == first:
-                time.sleep(_LOOK_SECONDS)
+        while not is_stale:
+            began = time.monotonic()
+            is_stale = version() != first
+            time.sleep(_LOOK_SECONDS + _IDLING * (time.monotonic() - began))
         log.warning("a file that this party reads has been replaced or added, so it starts again")
         has_changed.set()
         os.kill(os.getpid(), signal.SIGTERM)
 
-    while any(0 <= time.time() - path.stat().st_mtime < _REST_SECONDS for path in files()):
+    while any(0 <= time.time() - path.stat().st_mtime < _REST_SECONDS for path in _inputs(folder)):
         time.sleep(_LOOK_SECONDS)  # it may still be being copied in
     threading.Thread(target=watch, args=[version()], daemon=True).start()
 
 
-def _content_version(path: Path) -> tuple[int, ...]:
-    with contextlib.suppress(OSError):
-        status = path.stat()
-        return status.st_ino, status.st_size, status.st_mtime_ns
-    return ()
+def _inputs(folder: Path) -> list[Path]:
+    """All files in a party's folder that its job or its oracle might read."""
+    found = []
+    for parent, folders, files in os.walk(folder):
+        for names in (folders, files):
+            names[:] = filter(_is_input, names)
+            if Path(parent) == folder:
+                names[:] = filterfalse(_FEDSPS_OWN.fullmatch, names)
+        found += [Path(parent, name) for name in files]
+    return list(filter(Path.exists, found))
+
+
+def _is_input(name: str) -> bool:
+    """Editors, file systems, Python and fedsp add things of their own."""
+    is_added = name in ("__pycache__", "lost+found", "Thumbs.db")
+    return not (is_added or name.startswith((".", "~$", "earlier-")))
 
 
 def _mounted_files(folder: Path) -> list[str]:

@@ -84,13 +84,14 @@ class Records(NamedTuple):
         """Raise if the file has been lost, and mark it if it is there."""
         if (mark := self._mark(path)) is None:
             return
-        if path.exists() and not mark.exists():
+        is_kept = path.exists() and path.stat().st_size > 0
+        if is_kept and not mark.exists():
             make_folder(mark.parent)
             write_bytes(mark, b"")
-        elif mark.exists() and not path.exists():
+        elif mark.exists() and not is_kept:
             raise InputError(
-                f"{path} is missing, so what this site has given out is unknown; restore it from a"
-                f" backup, or delete {mark} to begin anew",
+                f"{path} is missing or empty, so what this site has given out is unknown; restore"
+                f" it from a backup, or delete {mark} to begin anew",
                 details=[folder_of(path), folder_of(mark)],
             )
 

@@ -17,6 +17,7 @@ from fedsp.client.policy import Permissions, SiteSetup, reader_keys
 from fedsp.client.work import Work
 from fedsp.core.codecs import References
 from fedsp.core.errors import FedspError, InputError, ProtocolError
+from fedsp.core.files import file_version
 from fedsp.core.records import State, stored
 from fedsp.core.site import Site
 from fedsp.core.vectors import Vector
@@ -149,6 +150,9 @@ class Run:
         if (job := policy.pinned) and job.only(terms.present).roster[self.index] != setup.name:
             raise ProtocolError("gave this site another place than the pinned job's roster has")
         self.work = Work(terms, setup.source, self.index, reader, None if same_owner else policy)
+        # A standing site reads its files as the job begins, and `run` waits for nobody.
+        files = [] if same_owner or setup.job_id else setup.source.files()
+        self._versions = {path: file_version(path) for path in files}
         if not welcome.finished:
             self.work.data.require_no_doubts()
         self.permissions = Permissions(terms, self.index, policy, self.work.data.profile.held_out)
@@ -169,6 +173,7 @@ class Run:
         return (known.run, known.terms, known.index) == (welcome.run, welcome.terms, welcome.index)
 
     def start(self, start: pb.Start, vectors: list[Vector]) -> Site:
+        self._require_todays_files(is_resumed=bool(start.position))
         arrays = vectors
         origin = vectors.pop() if start.has_origin else None
         needs_digest = self.is_masked or self.profile.held_out
@@ -199,6 +204,16 @@ class Run:
         if self.terms.method.has_site_state:
             self.states.go_back(start.position)
         return site
+
+    def _require_todays_files(self, is_resumed: bool) -> None:
+        """Raise if a file was corrected while this site waited for the run to begin."""
+        versions = self._versions
+        self._versions = {}
+        for path, version in versions.items():
+            if not is_resumed and file_version(path) != version:
+                raise InputError(
+                    f"{path} has changed since this site read it; start this client again"
+                )
 
     def screened_profile(self, screening: str) -> pb.Profile:
         self.work.adopt(screening)

@@ -21,7 +21,7 @@ from fedsp.core.errors import InputError, quoted
 
 
 _JUDGED_AFTER = 1 << 30
-_BLANKS = b" \t\r\n,;|"
+_BLANKS = b' \t\r\n,;|"\0'  # the last is half of each in UTF-16
 _SUSPECT_RATIO = 50  # real tables seldom pack so well, and so are not searched for blanks
 _MOST_BLANK_LINES = 1 << 21  # a spreadsheet may save all its million rows
 _MOST_BLANK_BYTES = 256 << 20
@@ -47,6 +47,15 @@ def read_bytes(path: str, limit: int = limits.UNPACKED_BYTES) -> bytes:
         return _bounded(pieces, path, limit, lambda: stream.tell() / len(raw))
     except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as e:
         raise InputError(f"{path}: the archive is damaged ({e}); copy it again") from None
+
+
+def file_version(path: str | os.PathLike[str]) -> tuple[int, ...]:
+    """What changes when a file is written or replaced. It is empty where there is no file."""
+    try:
+        status = os.stat(path)
+    except OSError:
+        return ()
+    return status.st_mtime_ns, status.st_size, status.st_ino
 
 
 def head_of_large_file(path: str, size: int) -> bytes:

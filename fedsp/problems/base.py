@@ -3,6 +3,7 @@
 import hashlib
 import json
 import logging
+import os
 from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Generic, Literal, NamedTuple, Protocol, TypeVar
@@ -19,6 +20,7 @@ from fedsp.core.site import FiniteSum, Site, SiteOracle
 from fedsp.core.space import Block, Space
 from fedsp.core.vectors import Indices, Matrix, Vector
 from fedsp.problems.findings import Findings, block_sections
+from fedsp.problems.oracle_files import python_files
 from fedsp.tables.cells import Hashes
 from fedsp.tables.frames import Frame
 from fedsp.tables.options import DataOptions
@@ -55,6 +57,13 @@ class Source(Struct, frozen=True, eq=False):
         if self.path not in self.cache:
             self.cache[self.path] = reader(self.path)
         return self.cache[self.path]
+
+    def files(self) -> list[str]:
+        """Those that it is known to read: its data, its held-out rows, and its oracle's code."""
+        location = self.oracle.rpartition(":")[0] if isinstance(self.oracle, str) else ""
+        code = map(str, python_files(location).values())
+        found = [self.path, self.test and self.test.path, *code]
+        return [path for path in found if isinstance(path, str) and os.path.isfile(path)]
 
     def rows_of(self, table: Any) -> slice | Indices:
         return self.choose_rows(table) if self.choose_rows else self.rows(table.count)

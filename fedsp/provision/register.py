@@ -14,6 +14,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from msgspec import Struct
 
 from fedsp.core.errors import InputError
+from fedsp.provision.parties import REHEARSAL_RESULTS
 from fedsp.storage.files import PUBLIC, write_bytes
 from fedsp.wire import kit
 from fedsp.wire.kit import Authority, fingerprint
@@ -67,9 +68,8 @@ class Register:
 
     def __init__(self, out: Path) -> None:
         self._path = out / FOLDER / _RECORD
-        if not (out / FOLDER / kit.AUTHORITY).exists() and not any(
-            out.glob(f"*/{kit.CERTIFICATE}")
-        ):
+        signs = [out / FOLDER / kit.AUTHORITY, out / REHEARSAL_RESULTS]  # of an earlier CA
+        if not (any(map(Path.exists, signs)) or any(out.glob(f"*/{kit.CERTIFICATE}"))):
             _create(out / FOLDER)
         self.authority = _authority_in(out / FOLDER)
         self.is_upgrading = not self._path.exists()

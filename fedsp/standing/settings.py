@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import os
 import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -12,6 +11,7 @@ from msgspec import Meta, Struct
 from msgspec.structs import replace
 
 from fedsp.core.errors import InputError, quoted
+from fedsp.core.files import file_version
 from fedsp.core.records import Positive
 from fedsp.core.settings import Setting, convert, entries_of
 from fedsp.job import plugins
@@ -63,14 +63,6 @@ def open_federation(path: str | Path, overrides: Iterable[str] = ()) -> Federati
     federation = load_federation(path, overrides)
     plugins.load_only(plugins.located(each, Path(path).parent) for each in federation.plugins)
     return federation
-
-
-def file_version(path: str | Path) -> tuple[int, ...]:
-    try:
-        status = os.stat(path)
-    except OSError:
-        return ()
-    return status.st_mtime_ns, status.st_size, status.st_ino
 
 
 class WatchedFile(Generic[T]):

@@ -124,8 +124,11 @@ class Database(Connection, Generic[R]):
         self._decoder = msgspec.json.Decoder(kind)
 
     def require_present(self) -> None:
-        """Raise if the file has been deleted or replaced. SQLite would go on writing to nowhere."""
-        if not self._file.exists() or self._file.stat().st_ino != self._inode:
+        """Raise if the file has been deleted, emptied or replaced. SQLite would not notice."""
+        if not self._file.exists():
+            raise self._lost
+        status = self._file.stat()
+        if status.st_ino != self._inode or not status.st_size:
             raise self._lost
 
     def add(self, record: R, submission: bytes) -> None:

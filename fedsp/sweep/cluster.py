@@ -1,6 +1,7 @@
 """A Dask cluster as an executor, and telling when an executor has broken down."""
 
 import contextlib
+import logging
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
@@ -53,6 +54,7 @@ def dask_executor(address: str, seconds: float = 30.0) -> Iterator[Executor]:
         from distributed import Client
     except ImportError:
         raise InputError("--dask needs Dask; install it with `pip install 'fedsp[dask]'`") from None
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL + 1)  # fedsp tells of a loss
     try:
         client = Client(address, timeout=seconds, set_as_default=False)
     except (OSError, ValueError) as error:

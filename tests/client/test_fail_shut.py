@@ -85,14 +85,15 @@ def test_a_changed_file_must_rest_before_it_holds(monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["queries.json", "ledger.json", "rows.sqlite"])
-def test_a_lost_record_gives_no_new_budget(name):
+@pytest.mark.parametrize("lose", [Path.unlink, lambda path: path.write_bytes(b"")])
+def test_a_lost_record_gives_no_new_budget(name, lose):
     files, job = saved(hospitals()), regression()
     if name == "ledger.json":
         columns = {"age": {"range": [30, 99]}, "ill": {"values": [0, 1]}}
         job |= {"data": {"target": "ill", "columns": columns}, "stop": {"max_rounds": 2}}
         job |= {"privacy": {"epsilon": 1, "delta": 1e-6}}
     serve(job, files, max_queries=1000)
-    Path("state/site-1", name).unlink()
+    lose(Path("state/site-1", name))
     with pytest.raises(FedspError, match=f"{name} is missing.*restore it|only its own log"):
         serve(job, files, max_queries=1000)
 

@@ -187,6 +187,20 @@ def test_a_bad_cell_of_the_servers_own_file_is_told_to_no_other_site(processes):
     assert "SECRET" not in site.ends(1, "site-1 failed")
 
 
+def test_a_file_that_is_corrected_while_its_site_waits_is_not_used_as_it_was(processes):
+    rows = "x,y\n" + "".join(f"{k % 11},{k % 7}\n" for k in range(60))
+    Path("1.csv").write_text(rows)
+    Path("2.csv").write_text("x,y\n" + "".join(f"{k % 13},{k % 5}\n" for k in range(70)))
+    write_job(
+        {"problem": "regression", "sites": 2, "server_is_site": False, "data": {"target": "y"}}
+    )
+    hub = processes.server()
+    processes.client(1, "--data", "1.csv", oracle=None).says("has joined")
+    Path("1.csv").write_text(rows + "3,4\n")
+    processes.client(2, "--data", "2.csv", oracle=None)
+    hub.ends(2, "site-1: 1.csv has changed since this site read it")
+
+
 def test_a_taken_port_is_named():
     write_job(game_job(server_is_site=False))
     with socket.create_server(("127.0.0.1", 0)) as taken:

@@ -267,7 +267,7 @@ def test_each_supervisor_is_told_what_the_exit_codes_mean(processes):
 
 def test_systemd_is_given_the_words_of_the_compose_file(processes):
     name = 'it\'s a "$x".py'
-    Path(name).touch()
+    Path(name).write_text("def make(path): ...")
     provision(game_job(sites=1, server_is_site=False), "--oracle", f"{name}:make")
     # A shell takes the quotes off such a line as systemd does.
     line = processes.start("sh", "-c", '. kits/site-1/systemd.env; printf %s "$ARGUMENTS"').ends(0)

@@ -80,6 +80,12 @@ def test_a_kit_that_was_handed_out_is_never_made_again():
     assert Path("kits/south/compose.yaml").exists() and not Path("kits/south/key.pem").exists()
 
 
+def test_a_ca_that_was_put_away_with_the_kits_is_not_made_anew():
+    provision()
+    hand_out("server", "north", "south", "ana", "authority")
+    assert "the CA of these kits is missing" in provision(code=2)
+
+
 def test_a_renewal_keeps_the_key_and_touches_nothing_else():
     provision()
     hand_out("south")

@@ -118,13 +118,15 @@ def test_an_oracle_that_cannot_read_its_file_tells_its_owner_alone(start, proces
     assert "SECRET" not in server.output and server.poll() is None
 
 
-def test_an_oracle_that_was_started_before_its_file_came_starts_again(start):
+@pytest.mark.parametrize("name", ["data/seed", "data/deep/seed", "tariff.txt", "site_oracles.py"])
+def test_an_oracle_that_was_started_before_its_file_came_starts_again(start, name):
     write_job(game_job(sites=["south"], server_is_site=False))
     words = "--host", "127.0.0.1", "--port", free_port(), "--out", "kits"
     command("provision", "job.yaml", *words, "--oracle", f"{ORACLES}:game")
     site = start("south")
     site.says("waiting for the server")
-    Path("kits/south/data/seed").write_text("1")
+    Path("kits/south", name).parent.mkdir(parents=True, exist_ok=True)
+    Path("kits/south", name).write_text("1")
     site.ends(AGAIN, "replaced or added")
 
 

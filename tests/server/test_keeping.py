@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 import fedsp
+from fedsp.client.standing.settings import load_site
 from fedsp.core.errors import InputError
 from fedsp.standing import host
 from fedsp.standing.jobs import JobRecord
@@ -352,6 +353,19 @@ def test_an_answer_that_a_site_did_not_get_is_announced(federation):
     assert "No space left" in federation.request(job, "site-2", "failed")["reason"]
 
 
+@pytest.mark.parametrize(
+    ("before", "after", "is_stricter"),
+    [("[a, b]", "[b, a, c]", False), ("[a, b]", "[a]", True)],
+)
+def test_only_fewer_columns_start_a_running_job_again(before, after, is_stricter):
+    def dataset(columns):
+        text = f"server: hub:1\nkit: .\nstate: s\ndatasets: {{d: {{data: f, columns: {columns}}}}}"
+        Path("site.yaml").write_text(text)
+        return load_site("site.yaml").datasets["d"]
+
+    assert dataset(after).is_stricter_than(dataset(before)) == is_stricter
+
+
 @slow
 def test_damaged_files_stop_only_what_they_concern(federation):
     federation.configure("site-1", max_queries=5000)
@@ -378,7 +392,10 @@ def test_a_long_history_comes_in_pages(federation):
 
 
 def test_a_database_that_was_emptied_is_no_fresh_start():
-    Database(Path("jobs.sqlite"), JobRecord).close()
+    with contextlib.closing(Database(Path("jobs.sqlite"), JobRecord)) as live:
+        Path("jobs.sqlite").write_bytes(b"")
+        with pytest.raises(InputError, match=r"jobs.sqlite is missing or empty"):
+            live.require_present()
     Path("jobs.sqlite").write_bytes(b"")
     with pytest.raises(InputError, match=r"jobs.sqlite is missing or empty"):
         Database(Path("jobs.sqlite"), JobRecord)

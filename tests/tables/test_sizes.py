@@ -96,7 +96,7 @@ def test_thousands_of_absent_columns_get_a_few_warnings(caplog):
     assert len(caplog.records) == 51 and "9,950 more" in caplog.text
 
 
-@pytest.mark.parametrize("blank", [b"\n", b",,\r\n"])
+@pytest.mark.parametrize("blank", [b"\n", b",,\r\n", b'"",""\n', "\r\n".encode("utf-16-le")])
 def test_an_archive_of_blank_lines_is_refused_before_it_fills_the_memory(blank):
     member = gzip.compress(blank * 2**22)
     Path("rows.gz").write_bytes(gzip.compress(b"a,y\n1,2\n") + member * 20)

@@ -52,6 +52,7 @@ class _Activity:
 
     told: pb.Part | None = None  # what the server last heard
     is_running: bool = False  # at the server
+    has_answer: bool = False  # at the server
     progress: str = ""  # the server's word on why it waits
     trouble: str = ""  # this site's own word
     is_being_read: bool = False
@@ -99,6 +100,7 @@ class Agenda:
             return
         activity = self._activities[request.id]
         activity.is_running = notice.phase == pb.JobNotice.PHASE_RUNNING and request.is_open
+        activity.has_answer = notice.has_answer
         if has_ended:
             self._end(request, notice)
         else:
@@ -351,7 +353,10 @@ class Agenda:
 
     def _conclude(self, request: Request, outcome: Answer | Failed) -> None:
         if isinstance(outcome, Failed):
-            request.become("failed", outcome.message)
+            reason = outcome.message
+            if self._activities[request.id].has_answer:
+                reason = _unanswered(request, reason.partition("; ")[0])  # as no remedy holds
+            request.become("failed", reason)
             request.public_reason = outcome.public
             return
         request.become("answered", outcome.message)
@@ -368,7 +373,7 @@ class Agenda:
             request.become("answered", message)
             return
         if notice.has_answer and request.state == "approved":
-            message = f"this site did not get the answer; ask {request.analyst} for it ({message})"
+            message = _unanswered(request, message)
             log.warning(f"job {request.id}: {message}")
         request.become("ended", message)
         request.public_reason = f"the server had ended it before: {message}"
@@ -455,6 +460,10 @@ class Agenda:
             if isinstance(outcome, Failed):
                 log.warning(f"job {request_id}: {outcome.message}")
         self.review()
+
+
+def _unanswered(request: Request, cause: str) -> str:
+    return f"this site did not get the answer; ask {request.analyst} for it ({cause})"
 
 
 def _link(link: Path, folder: Path) -> None:

@@ -18,9 +18,9 @@ from fedsp.client.ledger import Ledger
 from fedsp.client.records import QUERIES_FILE, QueryBudget
 from fedsp.client.standing.settings import SiteSettings
 from fedsp.core.errors import FedspError, InputError, ProtocolError, listed
+from fedsp.core.files import file_version
 from fedsp.job.spec import Job
 from fedsp.linear.describe.cohort import QUERIES as DESCRIBE_QUERIES
-from fedsp.standing.settings import file_version
 from fedsp.storage.files import write_bytes
 from fedsp.tables.schema import Profile
 from fedsp.wire import standing_pb2 as pb

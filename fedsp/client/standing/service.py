@@ -20,9 +20,9 @@ from fedsp.client.standing.requests import Requests
 from fedsp.client.standing.settings import SiteFile
 from fedsp.client.standing.worker import read_columns
 from fedsp.core.errors import FedspError, ResourceError, printable
+from fedsp.core.files import file_version
 from fedsp.standing import host
 from fedsp.standing.analyst import NOT_STANDING
-from fedsp.standing.settings import file_version
 from fedsp.standing.workers import Failed, Worker, warm_up
 from fedsp.storage.files import locked
 from fedsp.version import __version__

@@ -82,11 +82,12 @@ class Dataset(Struct, frozen=True, kw_only=True):
     def is_stricter_than(self, before: "Dataset") -> bool:
         """Whether a job that is at work could do what it now forbids, and `objection` not tell."""
         rules = self.rules
+        offered = before.columns
         return (
             (rules.min_rows or limits.MIN_ROWS) > (before.rules.min_rows or limits.MIN_ROWS)
             or (before.rules.min_rows is None and (rules.min_rows or 1) > 1)
             or (rules.max_queries or math.inf) < (before.rules.max_queries or math.inf)
-            or self.columns not in (None, before.columns)
+            or (self.columns is not None and (not offered or self.offered_of(offered) != offered))
         )
 
     def source(self, job: Job) -> Source:

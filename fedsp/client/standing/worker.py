@@ -14,8 +14,8 @@ from fedsp.client.standing.settings import Dataset, SiteSettings
 from fedsp.client.standing.words import Preview
 from fedsp.client.work import Work
 from fedsp.core.errors import FedspError, InputError, ResourceError, listed
+from fedsp.core.files import file_version
 from fedsp.standing import host
-from fedsp.standing.settings import file_version
 from fedsp.standing.submission import document_of, with_arrays
 from fedsp.standing.workers import Parent, Worker
 from fedsp.storage.files import locked
@@ -60,7 +60,8 @@ def take_part(parent: Parent, settings: SiteSettings, order: Order, channel: Any
         kit = Kit(settings.kit, "site")
     except InputError as error:  # as when it has expired, which the analyst may know
         raise ResourceError(str(error), details=[f"{settings.kit}: "]) from None
-    dataset = settings.datasets[job.dataset or ""]
+    if (dataset := settings.datasets.get(job.dataset or "")) is None:
+        raise ResourceError("it no longer offers the job's data set")
     folder = settings.job_folder(document.id)
     is_new = not folder.exists()
     with locked(folder, "state", _PREDECESSOR_SECONDS):

@@ -440,12 +440,11 @@ class Queue:
     def _notify(self, job: JobRecord, site: str, with_submission: bool) -> None:
         if (notify := self.sites.get(site)) is None:
             return
-        notice = pb.JobNotice(job=job.id)
+        notice = pb.JobNotice(job=job.id, has_answer=job.has_answer)
         is_delivering = job.id in self.running and job.status not in ("failed", "cancelled")
         if not (job.is_unfinished or site in job.owed or is_delivering):
             notice.phase = pb.JobNotice.PHASE_ENDED
             notice.message = job.message
-            notice.has_answer = job.has_answer
         elif job.id in self.running:
             notice.phase = pb.JobNotice.PHASE_RUNNING
         if cause := self._announced.get(job.id):
