@@ -21,6 +21,7 @@ from fedsp.storage.database import Connection
 from fedsp.storage.files import (
     budget_lock,
     folder_of,
+    leave_mark,
     make_folder,
     open_private,
     write_bytes,
@@ -86,8 +87,7 @@ class Records(NamedTuple):
             return
         is_kept = path.exists() and path.stat().st_size > 0
         if is_kept and not mark.exists():
-            make_folder(mark.parent)
-            write_bytes(mark, b"")
+            leave_mark(mark)
         elif mark.exists() and not is_kept:
             raise InputError(
                 f"{path} is missing or empty, so what this site has given out is unknown; restore"

@@ -11,7 +11,7 @@ from typing import Any, Generic, Protocol, TypeVar
 import msgspec
 
 from fedsp.core.errors import InputError, ResourceError, quoted
-from fedsp.storage.files import PRIVATE, folder_of, write_bytes, write_error
+from fedsp.storage.files import PRIVATE, folder_of, leave_mark, write_bytes, write_error
 
 FORMAT = 1
 _BUSY_SECONDS = 30.0
@@ -119,7 +119,7 @@ class Database(Connection, Generic[R]):
         with self._translated():
             self._db.executescript(additions)
         if not mark.exists():
-            write_bytes(mark, b"")
+            leave_mark(mark)
         self._inode = path.stat().st_ino
         self._decoder = msgspec.json.Decoder(kind)
 

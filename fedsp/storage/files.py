@@ -102,6 +102,15 @@ def write_bytes(path: Path, content: bytes, mode: int = PRIVATE) -> None:
         file.write(content)
 
 
+def leave_mark(path: Path) -> None:
+    """An empty file, which several processes may make at once."""
+    make_folder(path.parent)
+    try:
+        path.touch(PRIVATE)
+    except OSError as error:
+        raise write_error(path, error) from error
+
+
 def write_new(path: Path, content: Content, mode: int) -> None:
     """A draft on disk, in place of any that a crash left."""
     path.unlink(missing_ok=True)

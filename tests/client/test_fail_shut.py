@@ -2,6 +2,7 @@
 
 import os
 import stat
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import cvxpy as cp
@@ -11,6 +12,7 @@ import pytest
 import fedsp
 from fedsp.agents import Agent
 from fedsp.client.policy import Approval
+from fedsp.client.records import Records
 from fedsp.client.standing.agenda import Agenda
 from fedsp.client.standing.requests import Requests
 from fedsp.client.standing.settings import SiteFile, load_site
@@ -96,6 +98,17 @@ def test_a_lost_record_gives_no_new_budget(name, lose):
     lose(Path("state/site-1", name))
     with pytest.raises(FedspError, match=f"{name} is missing.*restore it|only its own log"):
         serve(job, files, max_queries=1000)
+
+
+def test_a_record_may_be_found_by_several_at_once():
+    records = Records(Path("state"))
+    Path("state").mkdir()
+    with ThreadPoolExecutor(4) as pool:
+        for k in range(50):
+            (path := Path(f"state/{k}.json")).write_text("{}")
+            list(pool.map(records.require_kept, [path] * 4))
+            path.unlink()
+            assert records.has_begun(path)
 
 
 def spend(name):
