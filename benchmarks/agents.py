@@ -208,12 +208,15 @@ def whole(arguments):
 
 
 def pooled_whole(name, resources, agents):
-    """HiGHS's best within 0.01% or 20 s. It is kept, as it takes longer than all the rest."""
+    """HiGHS's best within 0.01% or 60 s. It is kept, as it takes longer than all the rest."""
     from testbed.agent_models import pooled
 
     kept = Path(tempfile.gettempdir(), f"fedsp-pooled-{name}")
     if not kept.exists():
-        kept.write_text(str(pooled(resources, agents, solver="HIGHS", time_limit=20)[0]))
+        best, _ = pooled(resources, agents, solver="HIGHS", time_limit=60)
+        if not all(rule.value(1e-5) for agent in agents for rule in agent.problem.constraints):
+            return math.nan  # it had found no plans by then
+        kept.write_text(str(best))
     return float(kept.read_text())
 
 
