@@ -85,7 +85,8 @@ def announce(result: Result, out: Path | None, arguments: argparse.Namespace) ->
                 print(f"  {name} = {array.item() + 0.0:.6g}")
         for name, price in list((result.prices or {}).items())[:12]:
             print(f"  the price of {name} = {price:.6g}")
-        for model, scopes in (result.evaluation or {}).items():
+        evaluation = result.evaluation if not EXIT_CODES[result.status] else None
+        for model, scopes in (evaluation or {}).items():
             shown = scopes["all"] or next(iter(scopes["sites"].values()))
             figures = [
                 f"{name} {v:.4g}"
@@ -93,7 +94,7 @@ def announce(result: Result, out: Path | None, arguments: argparse.Namespace) ->
                 if isinstance(v, float) and not name.startswith("gain")
             ]
             print(f"  held out, {model}: {', '.join(figures)}")
-        if result.evaluation and "gain" in (result.evaluation.get("alone", {}).get("all") or {}):
+        if evaluation and "gain" in (evaluation.get("alone", {}).get("all") or {}):
             from fedsp.linear.regression.findings import gain_lead
 
             for sentence in gain_lead(result):

@@ -2,7 +2,8 @@
 "use strict";
 
 const SETTLING_MS = 800;
-let settledAt = location.search.includes("decided=") ? Date.now() + SETTLING_MS : 0;
+const loadedAt = location.search.includes("decided=") ? Date.now() : 0;
+const movedAt = new Map(); // by a button's id
 let places = new Map();
 
 function showLost(which) {
@@ -28,10 +29,16 @@ document.addEventListener("htmx:beforeSwap", () => {
 // A click that was meant for one request must not land on another that has taken its place.
 document.addEventListener("htmx:afterSwap", () => {
   const now = buttonPlaces();
-  if ([...places].some(([id, top]) => now.get(id) !== top)) settledAt = Date.now() + SETTLING_MS;
+  const hasMoved = [...places].some(([id, top]) => now.get(id) !== top);
+  for (const [id, top] of now) {
+    if (hasMoved && places.get(id) !== top) movedAt.set(id, Date.now());
+  }
 });
 
 document.addEventListener("click", (event) => {
-  const isStray = event.detail > 1 || (event.detail === 1 && Date.now() < settledAt);
-  if (isStray && event.target.closest("button")) event.preventDefault();
+  const button = event.target.closest("button");
+  if (!button) return;
+  const isEarly = event.detail === 1 && Date.now() < (movedAt.get(button.id) ?? loadedAt) + SETTLING_MS;
+  if (isEarly || event.detail > 1) event.preventDefault();
+  if (isEarly) document.getElementById("moved").hidden = false;
 });

@@ -62,10 +62,12 @@ class Merging(NamedTuple):
 
     def compare(self, held: Held, name: str) -> None:
         """Sites may have their own categories, such as wards. Two short lists are likelier one."""
-        for one, other in islice(_disjoint_sites(held), 1):
-            if len(held[one]) == len(held[other]) in _SHORT_LISTS:
+        named = {site: tuple(w for w in own if w != OTHER) for site, own in held.items()}
+        for one, other in islice(_disjoint_sites(named), 1):
+            has_unnamed = OTHER in (*held[one], *held[other])  # which they may well share
+            if len(named[one]) == len(named[other]) in _SHORT_LISTS:
                 stop_for([Doubt("words", name)], f"{one} and {other}", self.options)
-            elif not self.options.is_confirmed(name):
+            elif not (has_unnamed or self.options.is_confirmed(name)):
                 self.warnings.append(
                     f"{one} and {other} share no category in column {quoted(name)}"
                 )
@@ -211,11 +213,7 @@ def agreed_features(
         with faults.noted():
             found = {site: each[key] for site, each in by_site.items()}
             features.append(merged := _merged(found, merging, rows))
-            named = {
-                site: tuple(level for level in feature.levels if level != OTHER)
-                for site, feature in found.items()
-            }
-            merging.compare(named, merged.name)
+            merging.compare({site: own.levels for site, own in found.items()}, merged.name)
     return features
 
 

@@ -130,6 +130,25 @@ def test_no_part_of_a_spline_stands_alone_in_a_product_or_a_class(formula, curve
         assert sum(bool(re.search("figure.*csv", name)) for name in links_of(folder)) == curves
 
 
+def test_a_factor_that_is_crossed_with_a_spline_has_its_effect_at_each_value():
+    spline = "bs(dose, knots=[5], lower_bound=1, upper_bound=9)"
+    fedsp.run(job(f"dead ~ sex * {spline}"), SITES, out="out")
+    pooled = pd.concat(SITES)
+    fit = smf.logit(f"dead ~ sex * {spline} + site", pooled).fit(disp=0)
+    table = table_of("estimates")
+    assert not table["sex=m, which varies with dose"]["Odds ratio"]
+    of_dose = np.eye(fit.params.size)[fit.params.index.str.contains("dose")]
+    found = float(table["bs(dose), as a whole with its products"]["p"])
+    assert found == pytest.approx(fit.wald_test(of_dose, scalar=True).pvalue, rel=1e-4)
+    (name,) = (name for name in links_of("out") if re.search("figure.*sex.*csv", name))
+    curve = pd.read_csv(Path("out", name)).select_dtypes("number").to_numpy()
+    men, women = (
+        fit.predict(pd.DataFrame({"dose": curve[:, 0], "sex": sex, "site": "a"}), which="linear")
+        for sex in "mf"
+    )
+    np.testing.assert_allclose(curve[:, 1], np.exp(men - women), rtol=1e-5)
+
+
 def test_a_column_in_large_units_is_per_a_stated_step_in_the_table_as_in_the_plot():
     frames = [frame.assign(income=3000 * frame.age) for frame in SITES]
     fedsp.run(job("dead ~ income + sex"), frames, out="out")

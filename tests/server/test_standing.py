@@ -230,7 +230,7 @@ def test_budgets_count_across_jobs_that_run_at_once(federation):
     ids = [federation.detach(job, "capped") for _ in range(3)]
     codes = sorted(federation.analyst("fetch", each, "--out", each)[0] for each in ids)
     assert codes == [1, 1, 3]
-    assert "needs 100 queries or more" in federation.info(ids[2])["message"]
+    assert "needs about 100 queries" in federation.info(ids[2])["message"]
     assert "capped: 100 of 150 queries" in federation.steward("requests", "--all")[1]
     assert "player: 0 of 150" in federation.steward("requests", "--all")[1]
 

@@ -102,16 +102,19 @@ def test_a_study_follows_the_rules_that_approved_it_and_its_analyst_can_end_it(f
 
 
 @pytest.mark.slow
-def test_a_request_says_what_it_costs_and_one_that_cannot_fit_spends_nothing(federation):
+@pytest.mark.parametrize(
+    "formula", ["stay ~ age + dose + ward", "stay ~ (age + dose) * ward", "ward ~ age + dose"]
+)
+def test_a_request_says_what_it_costs_and_one_that_cannot_fit_spends_nothing(federation, formula):
     federation.start().ready()
-    job = federation.detach(model("stay ~ age + dose + ward", study=None), "table")
+    job = federation.detach(model(formula, study=None), "table")
     cost = federation.request(job)["request"]["Cost"]
     federation.steward("approve", job)
     taken = federation.request(job, status="answered")["queries"]
     assert cost.endswith("of 5,000 left") and 0.6 < int(cost.split()[1]) / taken < 1.6
-    federation.configure("site-1", max_queries=taken + 8)
-    with pytest.raises(fedsp.FedspError, match="queries or more, and 8 of its"):
-        federation.submit(model("stay ~ age + dose + ward"), "table")
+    federation.configure("site-1", max_queries=taken + (left := taken * 2 // 3))
+    with pytest.raises(fedsp.FedspError, match=f"queries, and {left} of its"):
+        federation.submit(model(formula), "table")
     assert f"table: {taken} of" in federation.steward("requests", "--all")[1]
 
 

@@ -219,7 +219,7 @@ class Agenda:
                 " as far as the server's receipt tells; check that before you approve."
             )
         elif job is not None and request.study_id:
-            request.become("approved", f"within the study {job.study}")
+            request.become("approved", f"within the study {job.study}, {request.study_id}")
         elif self._approves_by_rules(request):
             request.become("approved", BY_RULES)
 
@@ -263,7 +263,7 @@ class Agenda:
             request = self._requests.get(request.id) or request
             if request.state == "asked" and (study_id := self._requests.covering(request, job)[0]):
                 request = replace(request, study_id=study_id, shown=None)
-                request.become("approved", f"within the study {job.study}")
+                request.become("approved", f"within the study {job.study}, {study_id}")
                 self._requests.save(request)
         return request
 

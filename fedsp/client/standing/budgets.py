@@ -11,7 +11,7 @@ import math
 
 import msgspec
 from msgspec import Struct
-from msgspec.structs import astuple
+from msgspec.structs import astuple, replace
 
 from fedsp.client import ledger
 from fedsp.client.ledger import Ledger
@@ -21,8 +21,10 @@ from fedsp.core.errors import FedspError, InputError, ProtocolError, listed
 from fedsp.core.files import file_version
 from fedsp.job.spec import Job
 from fedsp.linear.describe.cohort import QUERIES as DESCRIBE_QUERIES
+from fedsp.linear.products import model_columns
 from fedsp.storage.files import write_bytes
-from fedsp.tables.schema import Profile
+from fedsp.tables.model_frame import Analysis
+from fedsp.tables.schema import OTHER, Profile
 from fedsp.wire import standing_pb2 as pb
 from fedsp.wire.kit import Kit
 
@@ -31,9 +33,11 @@ log = logging.getLogger("fedsp")
 RESTORED = "restored"  # in the state, until the steward has approved a private job since
 _PURPOSE = b"fedsp receipt 1\0"
 _PRIVATE_GRADIENT = 3  # queries: its point, its whitening and its factors
-# Replies with second derivatives in a usual job on tables, by whether the sites differ in slopes
-_NEWTON_STEPS = {False: 7, True: 11}
-_FEWEST_NEWTON_STEPS = 4
+# Replies with second derivatives in a usual job on tables, by its site effects or its problem
+_NEWTON_STEPS = {"partial": 11, "worst-site": 16}
+_USUAL_STEPS = 7
+_SCORING_STEPS = 8  # for the rivals on held-out rows, which a cap leaves out
+_SCREENINGS = 3  # counts of a table's cells
 
 
 def certain_queries(job: Job) -> int | None:
@@ -41,32 +45,51 @@ def certain_queries(job: Job) -> int | None:
     terms = job.terms
     rounds = job.stop.max_rounds
     if terms.problem_name == "describe":
-        return 1 + DESCRIBE_QUERIES  # with one count of its cells
+        return _SCREENINGS + DESCRIBE_QUERIES
     if terms.privacy is not None and terms.problem.takes_test:
         return 1 + _PRIVATE_GRADIENT * (rounds - 1)
     is_set = terms.privacy or (terms.method.trains and not job.stop.patience)
     return rounds if is_set or not job.stop.tolerance else None
 
 
-def _coefficients(profile: Profile) -> int:
-    return 1 + sum(max(1, len(feature.levels) - 1) for feature in profile.features)
+def _step_queries(job: Job, profile: Profile) -> int:
+    """What a reply with second derivatives costs, as far as this site's own categories tell."""
+    features = [replace(each, levels=_named(each.levels)) for each in profile.features]
+    width = sum(max(1, len(feature.levels) - 1) for feature in features)
+    if job.terms.problem_name == "regression":
+        analysis = Analysis.of(job.terms.data)
+        with contextlib.suppress(InputError):  # which the run will tell
+            width = len(model_columns(analysis, features, {}, True, False).products)
+    classes = len(_named(profile.labels))
+    return 1 + (1 + width) * (classes if classes > 2 else 1)
+
+
+def _named(words: tuple[str, ...]) -> tuple[str, ...]:
+    """A site lists "(other)" whether or not any row has it."""
+    return tuple(word for word in words if word != OTHER)
+
+
+def _fitting_queries(job: Job, profile: Profile) -> int:
+    kind = getattr(job.terms.problem, "site_effects", job.terms.problem_name)
+    steps = min(_NEWTON_STEPS.get(kind, _USUAL_STEPS), job.stop.max_rounds)
+    return steps * _step_queries(job, profile)
 
 
 def expected_queries(job: Job, profile: Profile | None) -> int | None:
-    """About what a job will take, if that can be told. Second derivatives cost one a variable."""
+    """About what a job will take, if that can be told."""
     if (certain := certain_queries(job)) is not None:
         return certain
     if profile is None or not profile.features or not job.terms.has_curvature:
         return None
-    has_slopes = getattr(job.terms.problem, "site_effects", "") == "partial"
-    return min(_NEWTON_STEPS[has_slopes], job.stop.max_rounds) * (1 + _coefficients(profile))
+    scoring = _SCORING_STEPS * bool(profile.held_out) * _step_queries(job, profile)
+    return _fitting_queries(job, profile) + scoring
 
 
 def fewest_queries(job: Job, profile: Profile) -> int:
-    """What a job cannot do without. Only a regression needs its second derivatives."""
+    """What a job must have left to begin. Only a regression needs its second derivatives."""
     if job.terms.problem_name != "regression" or job.terms.privacy is not None:
         return 1
-    return min(_FEWEST_NEWTON_STEPS, job.stop.max_rounds) * (1 + _coefficients(profile))
+    return _fitting_queries(job, profile)
 
 
 def require_room(budget: QueryBudget, queries: int, promised: int = 0) -> None:
@@ -75,7 +98,7 @@ def require_room(budget: QueryBudget, queries: int, promised: int = 0) -> None:
         raise FedspError(f"it has spent its rules.max_queries of {budget.most:,}")
     if queries > 1 and queries > (left := max(0, budget.left - promised)):
         raise FedspError(
-            f"the job needs {queries:,} queries or more, and {left:,} of its rules.max_queries are"
+            f"the job needs about {queries:,} queries, and {left:,} of its rules.max_queries are"
             " left; ask for fewer rounds or variables, or for a larger budget"
         )
 

@@ -145,14 +145,13 @@ class Requests(Database[Request]):
     def covering(self, request: Request, job: Job) -> tuple[str, str]:
         """The id of an approved study that the job keeps within. Or else no id, and why not."""
         excess = f"this site has approved no such study of {request.analyst}'s"
-        for other in self.open_records():
-            is_named = other.is_study and (other.name, other.analyst) == (
-                job.study,
-                request.analyst,
-            )
-            study = (
-                self.document(other.id).study if is_named and other.state == "approved" else None
-            )
+        studies = self.everything(f"is_open IN (FALSE, TRUE) AND {_IS_STUDY}")  # so by its index
+        named = [s for s in studies if (s.name, s.analyst) == (job.study, request.analyst)]
+        for other in named:
+            if other.state in ("withdrawn", "expired"):
+                excess = f"that study is {other.state} here: {other.reason}"
+        for other in named:
+            study = self.document(other.id).study if other.state == "approved" else None
             if study is not None and not (excess := study.excess(job)):
                 return other.id, ""
         return "", excess
@@ -294,6 +293,8 @@ class Requests(Database[Request]):
         count = request.expected_queries
         number = "an unknown number of" if count is None else f"about {count:,}"
         parts.append(f"{number} queries{_of(queries_left) or ', on which this site sets no limit'}")
+        if count and queries_left is not None and count > queries_left:
+            parts.append("so it may be refused, or spend them all and fail")
         return "; ".join(parts)
 
     def _spent(self, dataset: str) -> str:

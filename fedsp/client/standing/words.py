@@ -40,6 +40,7 @@ class Preview(NamedTuple):
 
     profile: Profile | None = None
     fault: str = ""
+    offered: tuple[str, ...] = ()  # the data set's columns, for a study
 
 
 def described(document: Document, job: Job, preview: Preview, excess: str) -> dict[str, str]:
@@ -71,7 +72,8 @@ def described(document: Document, job: Job, preview: Preview, excess: str) -> di
 
 
 def study_described(document: Document, study: Study, preview: Preview) -> dict[str, str]:
-    columns = "All that the data set offers."
+    today = f", which today are {listed(list(preview.offered), _MOST_NAMES)}"
+    columns = f"All that the data set offers{today if preview.offered else ''}."
     if study.columns is not None:
         columns = f"{listed(list(study.columns), len(study.columns))}. No job reads another."
     words = {
@@ -157,6 +159,8 @@ def _rows(job: Job, profile: Profile | None) -> str:
 
 def _masks(job: Job) -> str:
     terms = job.terms
+    if terms.privacy is not None:
+        return "noise is added to them here, so that the server learns little of any one row"
     if terms.secure_aggregation:
         count = terms.min_sites or terms.sites
         words = f"they are masked, so the server sees only sums over {count} sites or more"

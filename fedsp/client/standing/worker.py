@@ -106,9 +106,11 @@ def read_for(parent: Parent, settings: SiteSettings, submitted: bytes, name: str
     document = document_of(pb.Submission.FromString(submitted))
     if (study := document.study) is not None:
         dataset = settings.datasets[study.dataset]
-        offered = set(map(name_key, read_columns(parent, dataset)))
-        lacking = [name for name in study.columns or () if name_key(name) not in offered]
-        return Preview(fault=f"the data set offers no {listed(lacking)}" if lacking else "")
+        offered = tuple(read_columns(parent, dataset))
+        keys = set(map(name_key, offered))
+        lacking = [name for name in study.columns or () if name_key(name) not in keys]
+        fault = f"the data set offers no {listed(lacking)}" if lacking else ""
+        return Preview(fault=fault, offered=offered)
     job = document.loaded()
     dataset = settings.datasets[job.dataset or ""]
     policy = settings.policy(job)

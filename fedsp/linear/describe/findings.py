@@ -50,14 +50,19 @@ class DescribeReporter(Reporter["Describe"]):
         columns = cohort["columns"]
         lead = []
         if cohort["excluded"]:
-            lead.append(f"Of {cohort['read']:,} rows read, {cohort['excluded']:,} were left out.")
+            causes = ["fail the filter"] * bool(run.options.filter)
+            causes += [f"have no {cohort['by']['column']}"] if "by" in cohort else []
+            causes += ["have a missing value"] * (run.options.missing == "drop")
+            why = f", as they {' or '.join(causes)}" if causes else ""
+            counts = f"Of {cohort['read']:,} rows read, {cohort['excluded']:,} were left out"
+            lead.append(f"{counts}{why}.")
         if run.options.filter:
             lead.append(f"The filter keeps the rows with {run.options.filter}.")
         if gaps := [name for name, column in columns.items() if column["missing"] != 0]:
             verb = "may be" if all(columns[name]["missing"] is None for name in gaps) else "are"
             lead.append(f"Values {verb} missing in {listed(gaps)}, so a model needs data.missing.")
         else:
-            lead.append("No value is missing.")
+            lead.append("No value is missing in the rows that are described.")
         hidden = [_HIDDEN.format(cohort["min_rows"])] if cohort["min_rows"] > 1 else []
         title = "The cohort" + (f", by {cohort['by']['column']}" if "by" in cohort else "")
         overview: list[Item] = [_overview(cohort), " ".join([_KINDS, *hidden])]

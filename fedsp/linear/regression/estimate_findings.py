@@ -33,8 +33,8 @@ _LARGEST_EXPONENT = 99.0
 _NORMAL_QUANTILE = 1.959963984540054
 _ERRORS = {"model": "the model's own", "robust": "robust", "clustered": "clustered by site"}
 _IN_A_PRODUCT = (
-    "Where a spline is in a product too, its own curve is for the other factors at 0 or at their"
-    " references, and the product's curve shows how one more of them changes it."
+    "A term that is in a product too has its own row for the other factors at 0 or at their"
+    " references."
 )
 
 
@@ -44,6 +44,8 @@ class SplineTerm(NamedTuple):
     name: str
     splines: list[Node]
     parts: list[str]  # the coefficients' names, in the order of the basis
+    outcome: str = ""  # its class, where each has coefficients of its own
+    crossed: str = ""  # the coefficient of the product's other factors, where there are any
 
 
 class WaldTest(NamedTuple):
@@ -87,15 +89,28 @@ class _Estimates:
         }
         self._terms = [t for t in _spline_terms(design) if self._known.keys() >= set(t.parts)]
         self._term_of = {part: term for term in self._terms for part in term.parts}
+        # Such a coefficient is the effect where a spline is 0, which is seldom a real case.
+        self._varying = {
+            term.crossed: term
+            for term in self._terms
+            if term.crossed in self._known and len(term.splines) == 1
+        }
+        apart = self._steps.keys() - self._term_of.keys() - self._varying.keys()
         self._with_intervals = [
             name
             for name, entry in self._known.items()
-            if name in self._steps and name not in self._term_of and entry.get("low") is not None
+            if name in apart and entry.get("low") is not None
         ]
 
     def _called(self, name: str) -> str:
         step = self._steps.get(name, 1.0)
         return name if step == 1 else f"{name}, per {step:,.10g}"
+
+    def _products_of(self, term: SplineTerm) -> list[SplineTerm]:
+        """The other terms that a lone spline is in."""
+        is_alone = len(term.splines) == 1 and not term.crossed
+        others = (t for t in self._terms if t is not term and t.outcome == term.outcome)
+        return [other for other in others if is_alone and term.splines[0] in other.splines]
 
     def _per_step(self, name: str, key: str) -> float | None:
         value = self._known[name].get(key)
@@ -140,21 +155,26 @@ class _Estimates:
         titles["standard_error"] = "Standard error"
         ends = [*([self._title()] if self._has_ratios else []), "95% from", "95% to"]
         header = ["Term", *titles.values(), *ends, "p"]
+        blanks = [None] * (len(header) - 2)
         rows: list[Sequence[Cell]] = []
         for name, entry in self._known.items():
-            if (term := self._term_of.get(name)) is None:
+            if varying := self._varying.get(name):
+                variable = varying.splines[0].parts[0]
+                rows.append([f"{name}, which varies with {variable}", *blanks, None])
+            elif (term := self._term_of.get(name)) is None:
                 coefficients = [_even(self._per_step(name, key), plain) for key in titles]
                 effects = [_even(end, of_effects) for end in self._interval(name)[-len(ends) :]]
                 rows.append([self._called(name), *coefficients, *effects, _p(entry.get("p_value"))])
             elif name == term.parts[0]:
-                test = self._test(term)
-                blanks = [None] * (len(header) - 2)
-                rows.append([f"{term.name}, as a whole", *blanks, _p(test and test.p_value)])
+                products = self._products_of(term)
+                test = self._test([part for each in (term, *products) for part in each.parts])
+                whole = "as a whole" + " with its products" * bool(products)
+                rows.append([f"{term.name}, {whole}", *blanks, _p(test and test.p_value)])
         return TextTable(header, rows)
 
-    def _moments(self, term: SplineTerm) -> tuple[Vector, Matrix | None, float] | None:
+    def _moments(self, parts: list[str]) -> tuple[Vector, Matrix | None, float] | None:
         """The parts' estimates, their covariance, and the errors that half an interval spans."""
-        entries = [self._known[part] for part in term.parts]
+        entries = [self._known[part] for part in parts]
         if any(entry.get("low") is None for entry in entries):
             return None
         first = entries[0]
@@ -162,14 +182,14 @@ class _Estimates:
         estimates = np.array([entry["estimate"] for entry in entries])
         if not self._covariance:
             return estimates, None, quantile
-        covariance = [[self._covariance[a][b] for b in term.parts] for a in term.parts]
+        covariance = [[self._covariance[a][b] for b in parts] for a in parts]
         return estimates, np.array(covariance), quantile
 
-    def _test(self, term: SplineTerm) -> WaldTest | None:
+    def _test(self, parts: list[str]) -> WaldTest | None:
         """By F where the intervals are Student's, with their degrees of freedom, or else by χ²."""
         from scipy import special
 
-        estimates, covariance, quantile = self._moments(term) or (None, None, 0.0)
+        estimates, covariance, quantile = self._moments(parts) or (None, None, 0.0)
         if estimates is None or covariance is None:
             return None
         errors = np.sqrt(covariance.diagonal())
@@ -186,43 +206,50 @@ class _Estimates:
         return WaldTest(f"F({rank}, {freedom}) = {square / rank:,.1f}", chance)
 
     def curves(self) -> list[Item]:
-        items: list[Item] = []
-        for term in [term for term in self._terms if len(term.splines) == 1][:_PLOTTED]:
-            if (moments := self._moments(term)) is None:
-                continue
-            estimates, covariance, quantile = moments
-            (spline,) = term.splines
-            knots = spline_knots(spline)
-            places = np.linspace(knots[0], knots[-1], _CURVE_POINTS)
+        terms = [term for term in self._terms if len(term.splines) == 1][:_PLOTTED]
+        return [item for term in terms for item in self._curve(term)]
+
+    def _curve(self, term: SplineTerm) -> list[Item]:
+        """A spline's effect against its middle knot, or that of a factor which it crosses."""
+        (spline,) = term.splines
+        variable = str(spline.parts[0])
+        knots = spline_knots(spline)
+        places = np.linspace(knots[0], knots[-1], _CURVE_POINTS)
+        basis = spline_basis(spline, places).T
+        if term.crossed in self._known:
+            parts = [term.crossed, *term.parts]
+            step = self._steps.get(term.crossed, 1.0)
+            contrasts = step * np.column_stack([np.ones(places.size), basis])
+            name = self._called(term.crossed)
+            note = f"{name}: the {self._what} at each {variable}"
+        else:
+            parts = term.parts
             reference = knots[knots.size // 2]
-            contrasts = (spline_basis(spline, places) - spline_basis(spline, reference[None])).T
-            levels = contrasts @ estimates
-            band = None
-            variable = str(spline.parts[0])
-            note = f"{term.name}: the {self._what} against {variable} = {reference:,.10g}"
-            if covariance is not None:
-                variances = np.einsum("ij,jk,ik->i", contrasts, covariance, contrasts)
-                margins = quantile * np.sqrt(np.maximum(variances, 0))
-                band = (
-                    self._effect(levels - margins).tolist(),
-                    self._effect(levels + margins).tolist(),
-                )
-                note += ", with its 95% band"
-            note += ", between the outer knots."
-            if test := self._test(term):
-                chance = _p_text(test.p_value)
-                note += (
-                    f" Wald's test of no effect gives {test.statistic},"
-                    f" p {chance if chance[0] == '<' else '= ' + chance}."
-                )
-            curve = {term.name: Curve(places.tolist(), self._effect(levels).tolist(), band)}
-            up = self._title() if term.name == label(spline) else f"{self._title()} of {term.name}"
-            guide = float(self._effect(0.0))
-            items += [Curves(variable, up, curve, self._has_ratios, guide=guide), note]
-        is_crossed = any(
-            ":" in term.name.replace(label(term.splines[0]), "") for term in self._terms
-        )
-        return [*items, _IN_A_PRODUCT] if items and is_crossed else items
+            contrasts = basis - spline_basis(spline, reference[None]).T
+            name = term.name
+            note = f"{name}: the {self._what} against {variable} = {reference:,.10g}"
+            if self._products_of(term):
+                note += ", for the factors that it is crossed with at 0 or at their references"
+        if (moments := self._moments(parts)) is None:
+            return []
+        estimates, covariance, quantile = moments
+        levels = contrasts @ estimates
+        band = None
+        if covariance is not None:
+            variances = np.einsum("ij,jk,ik->i", contrasts, covariance, contrasts)
+            margins = quantile * np.sqrt(np.maximum(variances, 0))
+            band = self._effect(levels - margins).tolist(), self._effect(levels + margins).tolist()
+            note += ", with its 95% band"
+        note += ", between the outer knots."
+        if test := self._test(parts):
+            chance = _p_text(test.p_value)
+            note += (
+                f" Wald's test that this curve shows no effect gives {test.statistic},"
+                f" p {chance if chance[0] == '<' else '= ' + chance}."
+            )
+        curve = {name: Curve(places.tolist(), self._effect(levels).tolist(), band)}
+        up = self._title() if name == label(spline) else f"{self._title()} of {name}"
+        return [Curves(variable, up, curve, self._has_ratios, guide=float(self._effect(0.0))), note]
 
 
 def _spline_terms(design: RegressionDesign) -> Iterator[SplineTerm]:
@@ -235,9 +262,11 @@ def _spline_terms(design: RegressionDesign) -> Iterator[SplineTerm]:
         factors = [encoded[k] for k in product.factors]
         if splines := [spline_of[factor] for factor in factors if factor in spline_of]:
             whole = ":".join(label(spline_of[f]) if f in spline_of else f for f in factors)
-            names = (by_class([each], design.classes) for each in (whole, product.name))
-            for name, part in zip(*names, strict=True):
-                terms.setdefault(name, SplineTerm(name, splines, [])).parts.append(part)
+            others = ":".join(factor for factor in factors if factor not in spline_of)
+            names = (by_class([each], design.classes) for each in (whole, product.name, others))
+            for outcome, name, part, crossed in zip(design.classes or [""], *names, strict=True):
+                term = SplineTerm(name, splines, [], outcome, crossed if others else "")
+                terms.setdefault(name, term).parts.append(part)
     yield from terms.values()
 
 
@@ -269,6 +298,8 @@ def _notes(result: Result, design: RegressionDesign, problem: RegressionKeys) ->
         negative, positive = schema.labels
         yield f"The outcome is {schema.target} = “{positive}”, against “{negative}”."
     yield "A row is for the step that it names, or else for a step of 1."
+    if any(product.factors[1:] for product in design.columns.products):
+        yield _IN_A_PRODUCT
     left_out = replace(design, has_references=True).columns.references
     if references := [f"{name} = {level}" for name, level in left_out.items()]:
         yield f"The references are {listed(references, 30)}."
