@@ -1,6 +1,9 @@
-"""A standing federation: the time of a further job, many jobs under kills, and idle sites.
+"""A standing federation: a further job's time, jobs under kills, idle sites and a long history.
 
-python -m benchmarks.standing latency [--flower PYTHON] | kills [--jobs N] [--kills N] | idle
+    python -m benchmarks.standing latency [--flower PYTHON]
+    python -m benchmarks.standing kills [--jobs N] [--kills N]
+    python -m benchmarks.standing idle
+    python -m benchmarks.standing history
 
 It reads Linux's /proc.
 """
