@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+from functools import cache
 from typing import Annotated, Any
 
 import msgspec
@@ -243,12 +244,15 @@ _OMITTED_AT_DEFAULT = {
 }
 
 
+_fields = cache(msgspec.structs.fields)  # which evaluates each annotation
+
+
 def _described(part: Problem | Method[Any] | DataOptions) -> dict[str, Any]:
     """The keys of one section of a job, as plain values."""
     described = msgspec.to_builtins(part)
     bases = type(part).__mro__
     optional = {key for base in bases for key in _OMITTED_AT_DEFAULT.get(base.__name__, ())}
-    for field in msgspec.structs.fields(part):
+    for field in _fields(type(part)):
         default = (
             field.default if field.default_factory is msgspec.NODEFAULT else field.default_factory()
         )

@@ -2,8 +2,21 @@
 
 import importlib
 
+from cryptography.hazmat.backends import default_backend
+
 from fedsp.report.page import report_template
 
-for module in ("filelock", "scipy.linalg", "scipy.special", "fedsp.client.masks"):
+_MODULES = (
+    "fedsp.client.masks",
+    "fedsp.report.run_page",
+    "filelock",
+    "grpc.experimental",
+    "resource",
+    "scipy.linalg",
+    "scipy.special",
+)
+
+for module in _MODULES:
     importlib.import_module(module)
+default_backend()
 report_template()

@@ -67,7 +67,8 @@ def replacing(path: Path, mode: int = PRIVATE) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        put_in_place(draft, path)
+        _rename(draft, path)
+        _sync_folder(path.parent)
     except OSError as error:
         raise write_error(path, error) from error
     finally:
@@ -75,9 +76,9 @@ def replacing(path: Path, mode: int = PRIVATE) -> Iterator[BinaryIO]:
             draft.unlink()
 
 
-def put_in_place(draft: Path, path: Path) -> None:
+def _rename(draft: Path, path: Path) -> None:
     if sys.platform == "win32":
-        # It cannot sync a folder, nor replace a file that is open, as in a virus scanner.
+        # It cannot replace a file that is open, as in a virus scanner.
         deadline = time.monotonic() + _HELD_OPEN_SECONDS
         while time.monotonic() < deadline:
             with contextlib.suppress(PermissionError):
@@ -90,11 +91,15 @@ def put_in_place(draft: Path, path: Path) -> None:
         )
     else:
         os.replace(draft, path)
-        folder = os.open(path.parent, os.O_RDONLY)
+
+
+def _sync_folder(folder: Path) -> None:
+    if sys.platform != "win32":  # which cannot
+        handle = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(folder)
+            os.fsync(handle)
         finally:
-            os.close(folder)
+            os.close(handle)
 
 
 def write_bytes(path: Path, content: bytes, mode: int = PRIVATE) -> None:
@@ -155,8 +160,11 @@ def write_together(
         )
         for old in (name, *stale):
             (folder / old).unlink(missing_ok=True)
-        for name, draft in drafts.items():
-            put_in_place(draft, folder / name)
+        names = list(drafts)
+        for group in filter(None, (names[:-1], names[-1:])):
+            for name in group:
+                _rename(drafts[name], folder / name)
+            _sync_folder(folder)
         # If a crash loses this, files are only moved aside without need.
         with open(folder / _WRITTEN, "w", encoding="utf-8", opener=open_private) as file:
             json.dump(written | digests, file)

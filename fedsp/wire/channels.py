@@ -6,7 +6,6 @@ import contextlib
 import functools
 import ipaddress
 import logging
-import math
 import os
 import re
 import socket
@@ -159,7 +158,18 @@ _LISTENING = [
 
 
 def dial(address: Address, kit: "Kit | None", expected_name: str | None = None) -> grpc.aio.Channel:
+    _idle_channel()
     return _channel(grpc.aio, address, kit, expected_name)
+
+
+@functools.cache
+def _idle_channel() -> grpc.Channel:
+    """A channel that is never used, and stays open.
+
+    gRPC ends its threads with its last channel. If it is then refused new ones, even for a moment,
+    it never connects again.
+    """
+    return grpc.insecure_channel("dns:///localhost")
 
 
 def dial_blocking(
@@ -285,9 +295,6 @@ def _running() -> asyncio.AbstractEventLoop:
             # Otherwise gRPC closes its poller when its last object is freed, on whichever thread,
             # and the loop may then print a traceback for an event that was on its way.
             _loop.call_soon(grpc.aio.init_grpc_aio)
-            # gRPC ends its threads with its last channel. If it is then refused new ones, even for
-            # a moment, it never connects again. So a channel that is never used stays open.
-            _loop.call_later(math.inf, grpc.insecure_channel("dns:///localhost").close)
             threading.Thread(target=_loop.run_forever, name="fedsp-grpc", daemon=True).start()
         return _loop
 
