@@ -27,8 +27,11 @@ _ATTEMPTS = (
 )
 _REGULARISATION = 1e-11  # for redundant equalities, and variables that nothing depends on
 _LEAST_SLACK = 1e-10
-_DEAR = 1e5  # times what a use is worth at the prices; more would hide those from the solver
-_AT_BOUND = 1e-9  # in a variable's own scale
+_DEAR = 1e4  # times the prices: a higher cost would hide those from the solver
+CEILINGS = (1e2, 1e5, 1e10, np.inf)  # times the prices: what such costs are lowered to, in turn
+_AT_BOUND = 1e-9  # in the scale of the rows that a variable is in
+_UNREACHED = 1e5  # in typical uses; a bound beyond this is at first left out
+_NOISE = 1e-10  # in a variable's own scale: what the solver leaves of a 0
 _SLIVER = 1e-3
 _FOLLOWING = 0.1  # a scale with a steeper slope in the hints is not the program's own
 _FAR = 100.0  # in typical uses; a bound beyond this must not set the solver's sense of size
@@ -61,20 +64,38 @@ class Scaled(NamedTuple):
     columns: Vector
     unit: float
     cheapened: Indices  # the variables whose cost has been lowered
+    leeways: Vector  # how far from its bound each of those may be, and count as on it
+    left_out: Indices  # the rows of far bounds
 
 
 def _cheapest_bounds(program: Program) -> Vector:
     """The bound that each variable's cost pushes it against, or NaN if it has none of its own."""
     zero, nonnegative = program.cones[:2]
     rows = sparse.csr_array(program.A)[zero : zero + nonnegative]
+    limits = program.b[zero : zero + nonnegative]
+    signs = np.sign(program.c)
+    # The two rows of an absolute value add up to a bound.
+    holding = sparse.csr_array((sparse.diags(signs) @ rows.T) < 0, dtype=float)
+    pairs = holding[np.diff(holding.indptr) == 2]
+    rows = sparse.csr_array(sparse.vstack([rows, pairs @ rows]))
+    rows.eliminate_zeros()
+    limits = np.concatenate([limits, pairs @ limits])
     alone = np.flatnonzero(np.diff(rows.indptr) == 1)
     columns = rows.indices[rows.indptr[alone]]
     factors = rows.data[rows.indptr[alone]]
-    signs = np.sign(program.c)
     holds = factors * signs[columns] < 0
     bounds = np.full(signs.size, np.nan)
-    np.fmax.at(bounds, columns[holds], (signs[columns] * program.b[zero + alone] / factors)[holds])
+    np.fmax.at(bounds, columns[holds], (signs[columns] * limits[alone] / factors)[holds])
     return signs * bounds
+
+
+def _influences(A: Any) -> Vector:
+    """Each variable's largest coefficient in the rows that it shares with others, or else 1."""
+    rows = sparse.csr_array(A)
+    shared = rows[np.diff(rows.indptr) > 1].tocoo()
+    peaks = np.zeros(A.shape[1])
+    np.maximum.at(peaks, shared.col, np.abs(shared.data))
+    return np.where(peaks > 0, peaks, 1.0)
 
 
 def clarabel_solution(P: Any, c: Vector, A: Any, b: Vector, cones: list[Any]) -> Any:
@@ -218,8 +239,8 @@ class ConicPlanner(Planner):
         cones, uses, entries = self.program[-3:]
         if cones.general_power:
             return super().sensitivity(query, response, smoothing)
-        s, z, cheapened = response.constraints
-        scaled = self.scaled(query, cheapens=cheapened.size > 0)
+        s, z, ceiling = response.constraints
+        scaled = self.scaled(query, ceiling=ceiling.item())
         reach = np.median(query.scale[entries] / scaled.columns[uses])
         slack = max(smoothing * reach, _LEAST_SLACK)
         force = 1e-30
@@ -258,8 +279,11 @@ class ConicPlanner(Planner):
     def named(self, variables: Vector) -> list[tuple[str, Vector]]:
         return self._unpack(variables)
 
-    def _balance(self, hints: tuple[float, ...]) -> Scaled:
-        """The program in its natural scales, given the logarithms of the uses' sizes."""
+    def _balance(self, hints: tuple[float, ...]) -> tuple[Any, ...]:
+        """P, c, A and b in their natural scales, then the columns' scales and their influences.
+
+        The hints are the logarithms of the uses' sizes.
+        """
         P, c, _, _, _, cones, uses, _ = self.program
         columns, rows = (logs @ np.array([1.0, *hints]) for logs in self._scales[:2])
         columns = np.exp(columns)
@@ -268,21 +292,20 @@ class ConicPlanner(Planner):
         # Ones keep a place on the diagonal for each penalty, so a query only rewrites numbers.
         places = sparse.csc_array((np.ones(uses.size), (uses, uses)), shape=P.shape)
         P = sparse.triu(sparse.diags(columns) @ P @ sparse.diags(columns) + places).tocsc()
-        return Scaled(
-            P, c * columns, (A @ sparse.diags(columns)).tocsc(), b, 0 * c, columns, 1.0, uses[:0]
-        )
+        A = (A @ sparse.diags(columns)).tocsc()
+        return P, c * columns, A, b, columns, _influences(A)
 
-    def scaled(self, query: Query, with_cost: bool = True, cheapens: bool = False) -> Scaled:
+    def scaled(self, query: Query, with_cost: bool = True, ceiling: float = np.inf) -> Scaled:
         """The program of a query.
 
-        If it `cheapens`, a cost far above the prices, such as that of shedding load, is lowered.
-        That changes nothing as long as its variable stays at its bound.
+        Under a finite `ceiling` it is made easier: far bounds are left out, and a cost far above
+        the prices, such as that of shedding load, is lowered. `is_exact` says if that mattered.
         """
         cones, uses, entries = self.program[-3:]
         hints = np.log(query.scale[entries[self._firsts]]).round()
-        P, c, A, b, origin, columns, *_ = self._balanced(tuple(hints))
+        P, c, A, b, columns, influences = self._balanced(tuple(hints))
         size = min(1.0, _FAR * float(np.median(query.scale[entries] / columns[uses])))
-        origin = origin.copy()
+        origin = np.zeros(c.size)
         columns = size * columns
         origin[uses] = query.anchor[entries]
         b = b / size - A @ (origin / columns)
@@ -290,47 +313,54 @@ class ConicPlanner(Planner):
         shrink = np.ones(b.size)
         bounds = slice(cones.zero, cones.zero + cones.nonnegative)
         shrink[bounds] = np.maximum(b[bounds] / _FAR, 1.0)
-        A.data /= shrink[A.indices]
+        is_left_out = (shrink > _UNREACHED / _FAR) & (ceiling < np.inf)
+        A.data /= np.where(is_left_out, np.inf, shrink)[A.indices]
         P = P.copy()
         c = with_cost * size * c
         P.data *= with_cost * size**2
         c[uses] = query.price[entries] * columns[uses]
         P.data[P.indptr[uses]] = query.rho[entries] * columns[uses] ** 2
-        most = _DEAR * max(peak(c[uses]), peak(P.data[P.indptr[uses]]))
-        dear = np.flatnonzero(
-            cheapens & (np.abs(c) > most) & (most > 0) & ~np.isnan(self._cheapest)
-        )
-        c[dear] = np.copysign(most, c[dear])
+        costs = np.abs(c) / influences
+        prices = max(peak(c[uses]), peak(P.data[P.indptr[uses]]))
+        prices = prices or costs[costs > 0].min(initial=np.inf)
+        dear = np.flatnonzero((costs > max(_DEAR, ceiling) * prices) & ~np.isnan(self._cheapest))
+        c[dear] = np.copysign(ceiling * prices * influences[dear], c[dear])
         numbers = np.abs(np.concatenate([c, P.data]))
         unit = max(np.median(numbers[numbers > 0]), numbers.max() / _FAR) if numbers.any() else 1.0
         P.data /= unit
-        return Scaled(P, c / unit, A, b / shrink, origin, columns, unit, dear)
+        leeways = _AT_BOUND * columns[dear] / np.minimum(influences[dear], 1)
+        left_out = np.flatnonzero(is_left_out)
+        return Scaled(P, c / unit, A, b / shrink, origin, columns, unit, dear, leeways, left_out)
 
-    def _solve(
-        self, query: Query, with_cost: bool = True, cheapens: bool = True
-    ) -> tuple[str, Response, float]:
+    def is_exact(self, scaled: Scaled, x: Vector | None) -> bool:
+        """Whether what was made easier had no part in this answer, or in there being none."""
+        dear = scaled.cheapened
+        rows = scaled.left_out
+        if x is None or not (dear.size or rows.size):
+            return not (dear.size or rows.size)
+        is_unpaid = np.abs(x - self._cheapest)[dear] <= scaled.leeways
+        return bool(is_unpaid.all() and (self.program.A @ x <= self.program.b)[rows].all())
+
+    def _solve(self, query: Query, with_cost: bool = True) -> tuple[str, Response, float]:
         """The solver's status, its answer, and its own duality gap."""
         program = self.program
-        scaled = self.scaled(query, with_cost, cheapens)
-        found = clarabel_solution(*scaled[:4], self._cones)
+        for ceiling in CEILINGS:
+            scaled = self.scaled(query, with_cost, ceiling)
+            found = clarabel_solution(*scaled[:4], self._cones)
+            status = "it broke down" if found is None else str(found.status)
+            x = scaled.origin + scaled.columns * np.array(found.x if found else 0.0)
+            if self.is_exact(scaled, x if status in SOLVED else None):
+                break
         if found is None:
-            return "it broke down", Response(query.anchor, np.inf), 0.0
-        status = str(found.status)
-        x = scaled.origin + scaled.columns * np.array(found.x)
-        dear = scaled.cheapened
-        is_at_bound = np.abs(x - self._cheapest)[dear] <= _AT_BOUND * scaled.columns[dear]
-        if dear.size and not (status in SOLVED and is_at_bound.all()):
-            return self._solve(query, with_cost, cheapens=False)
-        x[dear] = self._cheapest[dear]
+            return status, Response(query.anchor, np.inf), 0.0
+        x[scaled.cheapened] = self._cheapest[scaled.cheapened]
         use = np.zeros(query.price.size)
         use[program.entries] = x[program.uses]
         cost = float(x @ (program.P @ x / 2 + program.c) + program.offset)
+        x[np.abs(x) < _NOISE * scaled.columns] = 0.0
         gap = scaled.unit * max(0.0, found.obj_val - found.obj_val_dual)
-        return (
-            status,
-            Response(use, cost, x, (np.array(found.s), np.array(found.z), dear.astype(float))),
-            gap,
-        )
+        constraints = np.array(found.s), np.array(found.z), np.array(ceiling)
+        return status, Response(use, cost, x, constraints), gap
 
     def _failure(self, status: str, query: Query) -> Exception:
         if "PrimalInfeasible" in status:
@@ -342,5 +372,6 @@ class ConicPlanner(Planner):
             )
         return OracleError(
             f"its solver failed ({status}) at prices up to {peak(query.price):.3g}; if its model"
-            " has numbers of very different sizes, bring them closer"
+            " has numbers of very different sizes, bring them closer, and if the cost can fall"
+            " without end, bound its variables"
         )

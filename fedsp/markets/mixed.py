@@ -14,9 +14,17 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from fedsp.core.errors import InputError, OracleError
-from fedsp.core.vectors import Indices, Vector
+from fedsp.core.vectors import Indices, Vector, peak
 from fedsp.markets.cones import Cones
-from fedsp.markets.conic import SOLVED, ConicPlanner, Program, Scaled, Unpack, clarabel_solution
+from fedsp.markets.conic import (
+    CEILINGS,
+    SOLVED,
+    ConicPlanner,
+    Program,
+    Scaled,
+    Unpack,
+    clarabel_solution,
+)
 from fedsp.markets.planner import Leeway, Planner, Query
 
 _WHOLE = 1e-5  # the furthest that a relaxed variable lies from the integer that it stands for
@@ -25,6 +33,7 @@ _NODES = 1_000  # of HiGHS's tree. A limit on time would make a replay differ.
 _PASSES = 20  # of the outer approximation
 _FEASIBILITY = 1e-9  # HiGHS's usual 1e-6 lets through integers that Clarabel finds infeasible
 _MOST_ZOOM = 1e6
+_HIGHEST_COST = 1e6  # for HiGHS, which takes a cost below 1e-7 for none
 _ROUNDING = 1e-12  # of a constant, beside the terms that cancel in it
 
 
@@ -74,7 +83,7 @@ class MixedPlanner(ConicPlanner):
         if integers is None:
             raise OracleError(
                 f"HiGHS found no whole plan of its model within {_NODES:,} nodes; bound its"
-                " integer variables, or simplify the model"
+                " integer variables, and keep any big M near the size that it stands for"
             )
         return integers, value
 
@@ -121,8 +130,26 @@ class MixedPlanner(ConicPlanner):
         self, near: Query, leeway: Leeway | None = None
     ) -> tuple[Vector | None, float, float]:
         """The best integers found, their cost + price·use + fines, and a lower bound on that."""
+        for ceiling in CEILINGS:
+            scaled = self.scaled(near, ceiling=ceiling)
+            x, value, bound = self._whole_minimum(scaled, near, leeway)
+            if self.is_exact(scaled, x):
+                break
+        if x is None:
+            return None, value, bound
+        # The plan's own cost has what was taken off the dear ones.
         program = self.program
-        scaled = self.scaled(near)
+        dear = scaled.cheapened
+        lowered = scaled.unit * scaled.c[dear] / scaled.columns[dear]
+        constant = program.offset + (program.c[dear] - lowered) @ self._cheapest[dear]
+        constant += near.price[program.entries] @ near.anchor[program.entries]
+        return x[self._integers].round() + 0.0, float(constant + value), float(constant + bound)
+
+    def _whole_minimum(
+        self, scaled: Scaled, near: Query, leeway: Leeway | None
+    ) -> tuple[Vector | None, float, float]:
+        """`_minimum` in the model's own units, apart from the cost's constant."""
+        program = self.program
         cones = program.cones
         if leeway is not None:
             scaled, cones = _with_fines(scaled, program, leeway)
@@ -140,7 +167,7 @@ class MixedPlanner(ConicPlanner):
         P = sparse.csc_array(stretch @ scaled.P @ stretch)
         P.eliminate_zeros()
         gap = _GAP * float(np.abs(near.price * near.anchor).sum()) / scaled.unit
-        integers, value, bound = _minimum(
+        found, value, bound = _minimum(
             P,
             scaled.c * units,
             sparse.csr_array(scaled.A @ stretch),
@@ -149,10 +176,9 @@ class MixedPlanner(ConicPlanner):
             self._integers,
             gap,
         )
-        constant = program.offset + float(
-            near.price[program.entries] @ near.anchor[program.entries]
-        )
-        return integers, constant + scaled.unit * value, constant + scaled.unit * bound
+        if found is not None:
+            found = scaled.origin + scaled.columns * (units * found)[: program.c.size]
+        return found, scaled.unit * value, scaled.unit * bound
 
 
 def _with_fines(scaled: Scaled, program: Program, leeway: Leeway) -> tuple[Scaled, Cones]:
@@ -185,8 +211,8 @@ def _minimum(
 ) -> tuple[Vector | None, float, float]:
     """Minimise xᵀPx/2 + c·x with b − Ax in the cones and some of x whole. P is a triangle.
 
-    Return those integers, the value and a lower bound. With no integers found, the value is
-    infinite if there are none, and otherwise NaN.
+    Return x, the value and a lower bound. With no x found, the value is infinite if there is
+    none, and otherwise NaN.
     """
     master = _Master(P, c, A, b, cones, integers, gap)
     if master.is_exact:
@@ -203,16 +229,17 @@ def _minimum(
         if found is None:
             break
         master.add_tangents(found)
-        values, value, lower = master.solve()
-        if values is None:
+        x, value, lower = master.solve()
+        if x is None:
             return (None, value, bound) if best is None else (best, least, bound)
+        values = x[integers]
         bound = max(bound, lower)
         if values.tobytes() in tried or least - bound <= gap:
             break
         tried.add(values.tobytes())
         found = clarabel_solution(P, c, tied, np.concatenate([values, b]), tied_cones)
         if found is not None and str(found.status) in SOLVED and found.obj_val < least:
-            best = values
+            best = np.array(found.x)
             least = found.obj_val
     return best, np.nan if best is None else least, bound
 
@@ -239,17 +266,22 @@ class _Master:
         self._groups = _memberships(groups) @ sparse.identity(c.size, format="csr")[curved]
         parts = self._groups.shape[0]
         self.is_exact = not parts and self._linear == b.size
+        # The cost is multiplied by this, to lift its least terms as far as its largest allow.
+        least = np.abs(c[c != 0]).min(initial=1)
+        self._gain = max(1.0, min(1 / least, _HIGHEST_COST / (peak(c) or 1)))
         self._highs = highs = highspy.Highs()
         highs.silent()
         for option, value in (
-            ("mip_abs_gap", gap),
+            ("mip_abs_gap", self._gain * gap),
             ("mip_max_nodes", _NODES),
             ("mip_feasibility_tolerance", _FEASIBILITY),
         ):
             highs.setOptionValue(option, value)
         size = c.size + parts
         highs.addVars(size, np.repeat([-np.inf, 0.0], [c.size, parts]), np.full(size, np.inf))
-        highs.changeColsCost(size, np.arange(size), np.concatenate([c, np.ones(parts)]))
+        highs.changeColsCost(
+            size, np.arange(size), self._gain * np.concatenate([c, np.ones(parts)])
+        )
         highs.changeColsIntegrality(integers.size, integers, np.ones(integers.size, np.uint8))
         upper = b[: self._linear]
         self._add(
@@ -278,9 +310,10 @@ class _Master:
             return None, np.inf, -np.inf
         if info.primal_solution_status != highspy.SolutionStatus.kSolutionStatusFeasible:
             return None, np.nan, -np.inf
-        values = np.array(highs.getSolution().col_value)[self._integers].round() + 0.0
-        is_bounded = np.isfinite(info.mip_dual_bound)
-        return values, info.objective_function_value, info.mip_dual_bound if is_bounded else -np.inf
+        x = np.array(highs.getSolution().col_value)[: self._A.shape[1]]
+        x[self._integers] = x[self._integers].round() + 0.0
+        bound = info.mip_dual_bound if np.isfinite(info.mip_dual_bound) else -np.inf
+        return x, info.objective_function_value / self._gain, bound / self._gain
 
     def _add(self, rows: Any, upper: Vector, lower: Vector | float = -np.inf) -> None:
         rows = sparse.csr_array(rows)

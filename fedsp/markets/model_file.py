@@ -37,7 +37,9 @@ class FileModel:
         ending = _ENDINGS[suffixes[-1]]
         text = decode(read_bytes(path, limits.MODEL_BYTES), path)
         if not re.search(rf"^[ \t]*{ending}[ \t]*$", text, re.IGNORECASE | re.MULTILINE):
-            raise InputError(f"{path}: has no line {ending}, so it is cut short; write it again")
+            raise InputError(
+                f"{path}: has no line {ending}, so it is cut short or is no model; write it again"
+            )
         highs = highspy.Highs()
         highs.silent()
         with tempfile.TemporaryDirectory() as folder:

@@ -8,7 +8,7 @@ import fedsp
 from fedsp.agents import Agent
 from fedsp.markets.agent import compiled
 from support.allocations import job
-from testbed.agent_models import odd_sizes, plant
+from testbed.agent_models import odd_sizes, plant, pooled
 
 
 def run(resource, *models):
@@ -35,6 +35,64 @@ def test_dear_load_shedding_that_is_never_used_does_not_stall():
     result = run({"size": 3, "equal": 0}, plant, town)
     assert result.status == "converged"
     assert result.objective == pytest.approx(2 * 11 + 5 * 4, rel=1e-5)
+
+
+def shedding_homes(cost, form, limit, has_switches):
+    """Homes with batteries, behind a supplier who can always deliver."""
+    random, agents = np.random.default_rng(5), []
+    for _ in range(3):
+        charge, shed = cp.Variable(5), cp.Variable(5, name="shed")
+        is_on = cp.Variable(5, boolean=has_switches, bounds=None if has_switches else [0, 1])
+        rules = [cp.abs(charge) <= 1, cp.cumsum(charge) >= 0, cp.sum(is_on) == 2]
+        rules += [shed >= 0] * (form is cp.sum) + [shed <= limit] * bool(limit)
+        own = 0.005 * cp.norm1(charge) + cost * cp.sum(form(shed))
+        use = random.uniform(1, 3, 5) + charge + 2 * is_on - shed
+        agents.append(Agent(cp.Problem(cp.Minimize(own), rules), {"r": use}))
+    cheap, dear = cp.Variable((2, 5), nonneg=True)
+    supply = cp.Minimize(random.uniform(0.1, 0.4, 5) @ cheap + cp.sum(dear))
+    agents.append(Agent(cp.Problem(supply, [cheap <= 9]), {"r": -cheap - dear}))
+    return {"r": {"size": 5, "equal": 0}}, agents
+
+
+@pytest.mark.parametrize("has_switches", [False, True])
+@pytest.mark.parametrize(
+    ("cost", "form", "limit"),
+    [(1e8, cp.sum, 1e9), (1e12, cp.sum, None), (1e12, cp.pos, 1e20), (1e20, cp.abs, None)],
+)
+def test_a_cost_that_is_never_paid_changes_no_answer_and_no_bound(cost, form, limit, has_switches):
+    least, _ = pooled(*shedding_homes(10, form, None, has_switches), solver="HIGHS", mip_rel_gap=0)
+    resources, agents = shedding_homes(cost, form, limit, has_switches)
+    result = fedsp.run(job(resources, 4, stop={"max_rounds": 80}), oracle=agents)
+    assert result.status in ("converged", "feasible")
+    assert result.objective - result.gap <= least * (1 + 1e-7)
+    assert result.objective == pytest.approx(least, rel=0.02 if has_switches else 1e-5)
+
+
+@pytest.mark.parametrize("is_whole", [False, True])
+@pytest.mark.parametrize("dear", [1e6, 1e12])
+def test_a_dear_cost_that_must_be_paid_counts_in_full(dear, is_whole):
+    made, shed = cp.Variable(2, nonneg=True), cp.Variable(2, nonneg=True)
+    own = cp.Variable(2, integer=is_whole)
+    town = dear * cp.sum(shed) + 3 * cp.sum(own), [own >= 0, own <= 9, shed >= [0, 1] - own / 18]
+    result = run({"equal": [0, 0]}, (cp.sum(made), [], -made), (*town, 12 - own))
+    least = dear / 2 + 3 * 9 + 3 + 12
+    assert result.objective == pytest.approx(least, rel=1e-6)
+    assert result.objective - result.gap <= least * (1 + 1e-8)
+
+
+def test_a_far_bound_that_is_reached_holds():
+    x, y = cp.Variable(2), cp.Variable(2)
+    far = cp.Variable()
+    dealer = cp.sum_squares(x - 1) - 1e-7 * far, [far <= 1e7, far >= cp.sum(x)], x
+    result = run({"at_most": [1, 1]}, dealer, (cp.sum_squares(y), [], y))
+    assert result.objective == pytest.approx(-1, rel=1e-5)
+
+
+def test_a_variable_that_is_not_used_is_exactly_zero():
+    made, diesel, own = (cp.Variable(3, nonneg=True) for _ in range(3))
+    plant = cp.sum(made) + 3 * cp.sum(diesel), [made <= 20], -made - diesel
+    run({"size": 3, "equal": 0}, plant, (cp.sum_squares(own - 5), [], own))
+    assert not diesel.value.any() and made.value == pytest.approx(4.5, rel=1e-4)
 
 
 def test_a_finite_set_is_not_relaxed():

@@ -26,7 +26,7 @@ _INDEXED = re.compile(r"(.+?)[_(\[](\d{1,9})[_)\]]?")  # as modelling tools name
 _WITH_INTEGERS = (
     "The prices are those of one more unit with every on/off or whole-number decision held as it"
     " is. They need not cover fixed costs such as start-ups, so an agent might gain by deciding"
-    " otherwise. Its own report says by how much."
+    " otherwise. Each agent's own report says by how much."
 )
 
 
@@ -199,9 +199,11 @@ def _own_lead(result: Result, tables: list[_Table]) -> Iterator[str]:
         return
     paid = "you pay" if result.bill >= 0 else "you are paid"
     names = listed([f"“{table.name}”" for table in used])
+    net = result.objective + result.bill
+    outcome = f"that makes {number(net, 4)}" if net >= 0 else f"you gain {number(-net, 4)}"
     yield (
         f"At the prices {paid} {number(abs(result.bill), 4)} for {names}. With your own cost of"
-        f" {number(result.objective, 4)}, that makes {number(result.objective + result.bill, 4)}."
+        f" {number(result.objective, 4)}, {outcome}."
     )
     if result.deviation_gain is not None:
         gain = result.deviation_gain
