@@ -37,10 +37,10 @@ _FINE = 2.0  # of the same, for straying the way that the bounds forbid
 _STRICT = 100.0  # times that, for passing a limit once all have fixed their integers
 _REACH = 100.0  # in volumes of a resource: the leeway where it has no bound
 _NUDGE = 0.05  # for straying the other way, so that no plan is unbounded
-_PATIENCE = 3  # attempts in a row that do not improve the plans
+_PATIENCE = 4  # attempts in a row that do not improve the plans
 _STUBBORN = 6  # likewise, while a bound is broken
 _NEAR = 1e-3  # a gap, as a share of the cost, that is not worth more rounds
-_EFFORT = 170  # rounds, after which plans that meet the bounds are taken
+_EFFORT = 205  # rounds, after which plans that meet the bounds are taken
 _GAIN = 1e-4  # of the cost: a smaller one may be the solvers' error
 _BROKEN = 1e-7  # of a resource's volume
 
