@@ -1,6 +1,6 @@
 """A conic program as a planner: Clarabel solves it, and its KKT system gives the sensitivity."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -28,7 +28,7 @@ _ATTEMPTS = (
 _REGULARISATION = 1e-11  # for redundant equalities, and variables that nothing depends on
 _LEAST_SLACK = 1e-10
 _DEAR = 1e4  # times the prices: a higher cost would hide those from the solver
-CEILINGS = (1e2, 1e5, 1e10, np.inf)  # times the prices: what such costs are lowered to, in turn
+_CEILINGS = (1e2, 1e5, 1e10)  # times the prices: what such costs are lowered to, in turn
 _AT_BOUND = 1e-9  # in the scale of the rows that a variable is in
 _UNREACHED = 1e5  # in typical uses; a bound beyond this is at first left out
 _NOISE = 1e-10  # in a variable's own scale: what the solver leaves of a 0
@@ -63,6 +63,7 @@ class Scaled(NamedTuple):
     origin: Vector
     columns: Vector
     unit: float
+    ceiling: float  # under which it was made easier
     cheapened: Indices  # the variables whose cost has been lowered
     leeways: Vector  # how far from its bound each of those may be, and count as on it
     left_out: Indices  # the rows of far bounds
@@ -330,22 +331,34 @@ class ConicPlanner(Planner):
         P.data /= unit
         leeways = _AT_BOUND * columns[dear] / np.minimum(influences[dear], 1)
         left_out = np.flatnonzero(is_left_out)
-        return Scaled(P, c / unit, A, b / shrink, origin, columns, unit, dear, leeways, left_out)
+        return Scaled(
+            P, c / unit, A, b / shrink, origin, columns, unit, ceiling, dear, leeways, left_out
+        )
+
+    def easiest_first(self, query: Query, with_cost: bool = True) -> Iterator[Scaled]:
+        """The programs to solve until one `is_exact`. The last is the query's own."""
+        for ceiling in _CEILINGS:
+            scaled = self.scaled(query, with_cost, ceiling)
+            yield scaled
+            if not scaled.cheapened.size:  # so a higher ceiling would give the same program
+                break
+        yield self.scaled(query, with_cost)
 
     def is_exact(self, scaled: Scaled, x: Vector | None) -> bool:
         """Whether what was made easier had no part in this answer, or in there being none."""
         dear = scaled.cheapened
         rows = scaled.left_out
-        if x is None or not (dear.size or rows.size):
-            return not (dear.size or rows.size)
+        if not (dear.size or rows.size):
+            return True
+        if x is None:
+            return False
         is_unpaid = np.abs(x - self._cheapest)[dear] <= scaled.leeways
         return bool(is_unpaid.all() and (self.program.A @ x <= self.program.b)[rows].all())
 
     def _solve(self, query: Query, with_cost: bool = True) -> tuple[str, Response, float]:
         """The solver's status, its answer, and its own duality gap."""
         program = self.program
-        for ceiling in CEILINGS:
-            scaled = self.scaled(query, with_cost, ceiling)
+        for scaled in self.easiest_first(query, with_cost):
             found = clarabel_solution(*scaled[:4], self._cones)
             status = "it broke down" if found is None else str(found.status)
             x = scaled.origin + scaled.columns * np.array(found.x if found else 0.0)
@@ -359,7 +372,7 @@ class ConicPlanner(Planner):
         cost = float(x @ (program.P @ x / 2 + program.c) + program.offset)
         x[np.abs(x) < _NOISE * scaled.columns] = 0.0
         gap = scaled.unit * max(0.0, found.obj_val - found.obj_val_dual)
-        constraints = np.array(found.s), np.array(found.z), np.array(ceiling)
+        constraints = np.array(found.s), np.array(found.z), np.array(scaled.ceiling)
         return status, Response(use, cost, x, constraints), gap
 
     def _failure(self, status: str, query: Query) -> Exception:

@@ -16,15 +16,7 @@ from scipy.sparse.csgraph import connected_components
 from fedsp.core.errors import InputError, OracleError
 from fedsp.core.vectors import Indices, Vector, peak
 from fedsp.markets.cones import Cones
-from fedsp.markets.conic import (
-    CEILINGS,
-    SOLVED,
-    ConicPlanner,
-    Program,
-    Scaled,
-    Unpack,
-    clarabel_solution,
-)
+from fedsp.markets.conic import SOLVED, ConicPlanner, Program, Scaled, Unpack, clarabel_solution
 from fedsp.markets.planner import Leeway, Planner, Query
 
 _WHOLE = 1e-5  # the furthest that a relaxed variable lies from the integer that it stands for
@@ -130,8 +122,7 @@ class MixedPlanner(ConicPlanner):
         self, near: Query, leeway: Leeway | None = None
     ) -> tuple[Vector | None, float, float]:
         """The best integers found, their cost + price·use + fines, and a lower bound on that."""
-        for ceiling in CEILINGS:
-            scaled = self.scaled(near, ceiling=ceiling)
+        for scaled in self.easiest_first(near):
             x, value, bound = self._whole_minimum(scaled, near, leeway)
             if self.is_exact(scaled, x):
                 break
