@@ -25,7 +25,7 @@ from fedsp.networks.problem import LearnerData
 from fedsp.problems.base import RowGuard, SiteData, Source
 from fedsp.problems.custom import OracleData
 from fedsp.solvers.diagnosis import is_monotone, sign_evidence, sign_warning
-from fedsp.tables.schema import OTHER, Profile, Schema
+from fedsp.tables.schema import Profile, Schema, named_levels
 from fedsp.tables.table import Column, Table, gap_advice
 from fedsp.wire import fedsp_pb2 as pb
 
@@ -62,7 +62,7 @@ def words_that_leave(told: Profile, data: TableData[Any]) -> list[str]:
     if table.group:
         named[table.group.name] = told.groups
     for column, levels in named.items():
-        if words := [repr(level) for level in levels if level != OTHER]:
+        if words := list(map(repr, named_levels(levels))):
             lines.append(f"  in {column}: {', '.join(words)}")
     for each in (*table.columns, table.target, table.group):
         if each is None or not each.levels:

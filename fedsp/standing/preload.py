@@ -18,5 +18,5 @@ _MODULES = (
 
 for module in _MODULES:
     importlib.import_module(module)
-default_backend()
+default_backend()  # which the first use of a key would import
 report_template()

@@ -22,7 +22,7 @@ from fedsp.tables.names import (
     usual_negative,
 )
 from fedsp.tables.options import DataOptions
-from fedsp.tables.schema import OTHER, Feature, Profile, Schema, either
+from fedsp.tables.schema import OTHER, Feature, Profile, Schema, either, named_levels
 from fedsp.tables.table import FEW_CATEGORIES, NEARLY_ALL
 
 log = logging.getLogger("fedsp")
@@ -43,7 +43,7 @@ class Merging(NamedTuple):
 
     def levels(self, held: Held, name: str) -> tuple[str, ...]:
         """Each category once, in sorted order. "(other)" is last, and so never the reference."""
-        named = {site: tuple(w for w in own if w != OTHER) for site, own in held.items()}
+        named = {site: named_levels(own) for site, own in held.items()}
         rest = (OTHER,) if named != held else ()
         return self._named_levels(named, name) + rest
 
@@ -62,7 +62,7 @@ class Merging(NamedTuple):
 
     def compare(self, held: Held, name: str) -> None:
         """Sites may have their own categories, such as wards. Two short lists are likelier one."""
-        named = {site: tuple(w for w in own if w != OTHER) for site, own in held.items()}
+        named = {site: named_levels(own) for site, own in held.items()}
         for one, other in islice(_disjoint_sites(named), 1):
             has_unnamed = OTHER in (*held[one], *held[other])  # which they may well share
             if len(named[one]) == len(named[other]) in _SHORT_LISTS:

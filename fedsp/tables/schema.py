@@ -18,6 +18,11 @@ from fedsp.tables.table import Column, Table, present_levels, two_labels
 OTHER = "(other)"
 
 
+def named_levels(levels: Sequence[str]) -> tuple[str, ...]:
+    """The categories without "(other)", which a site lists whether or not any row has it."""
+    return tuple(level for level in levels if level != OTHER)
+
+
 @stored
 class Feature(State, frozen=True):
     """A column, by its name and its categories."""

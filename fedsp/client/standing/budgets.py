@@ -24,7 +24,7 @@ from fedsp.linear.describe.cohort import QUERIES as DESCRIBE_QUERIES
 from fedsp.linear.products import model_columns
 from fedsp.storage.files import write_bytes
 from fedsp.tables.model_frame import Analysis
-from fedsp.tables.schema import OTHER, Profile
+from fedsp.tables.schema import Profile, named_levels
 from fedsp.wire import standing_pb2 as pb
 from fedsp.wire.kit import Kit
 
@@ -54,25 +54,19 @@ def certain_queries(job: Job) -> int | None:
 
 def _step_queries(job: Job, profile: Profile) -> int:
     """What a reply with second derivatives costs, as far as this site's own categories tell."""
-    features = [replace(each, levels=_named(each.levels)) for each in profile.features]
+    features = [replace(each, levels=named_levels(each.levels)) for each in profile.features]
     width = sum(max(1, len(feature.levels) - 1) for feature in features)
     if job.terms.problem_name == "regression":
         analysis = Analysis.of(job.terms.data)
         with contextlib.suppress(InputError):  # which the run will tell
             width = len(model_columns(analysis, features, {}, True, False).products)
-    classes = len(_named(profile.labels))
+    classes = len(named_levels(profile.labels))
     return 1 + (1 + width) * (classes if classes > 2 else 1)
 
 
-def _named(words: tuple[str, ...]) -> tuple[str, ...]:
-    """A site lists "(other)" whether or not any row has it."""
-    return tuple(word for word in words if word != OTHER)
-
-
-def _fitting_queries(job: Job, profile: Profile) -> int:
+def _fitting_steps(job: Job) -> int:
     kind = getattr(job.terms.problem, "site_effects", job.terms.problem_name)
-    steps = min(_NEWTON_STEPS.get(kind, _USUAL_STEPS), job.stop.max_rounds)
-    return steps * _step_queries(job, profile)
+    return min(_NEWTON_STEPS.get(kind, _USUAL_STEPS), job.stop.max_rounds)
 
 
 def expected_queries(job: Job, profile: Profile | None) -> int | None:
@@ -81,15 +75,15 @@ def expected_queries(job: Job, profile: Profile | None) -> int | None:
         return certain
     if profile is None or not profile.features or not job.terms.has_curvature:
         return None
-    scoring = _SCORING_STEPS * bool(profile.held_out) * _step_queries(job, profile)
-    return _fitting_queries(job, profile) + scoring
+    steps = _fitting_steps(job) + _SCORING_STEPS * bool(profile.held_out)
+    return steps * _step_queries(job, profile)
 
 
 def fewest_queries(job: Job, profile: Profile) -> int:
     """What a job must have left to begin. Only a regression needs its second derivatives."""
     if job.terms.problem_name != "regression" or job.terms.privacy is not None:
         return 1
-    return _fitting_queries(job, profile)
+    return _fitting_steps(job) * _step_queries(job, profile)
 
 
 def require_room(budget: QueryBudget, queries: int, promised: int = 0) -> None:

@@ -33,7 +33,7 @@ from fedsp.tables.doubts import Note
 from fedsp.tables.model_frame import Analysis, inputs
 from fedsp.tables.names import is_usual_label, name_key
 from fedsp.tables.options import Reading
-from fedsp.tables.schema import OTHER, Feature, Profile, is_negative
+from fedsp.tables.schema import OTHER, Feature, Profile, is_negative, named_levels
 from fedsp.tables.table import Column, Table
 
 # A job's sets of rows, beside those that the site remembers of earlier jobs.
@@ -273,7 +273,7 @@ class Screen:
             for level, rows in zip(column.levels, level_counts(column), strict=True)
             if rows >= self._least or (rows and is_outcome and is_usual_label(level))
         ]
-        return (*(level for level in named if level != OTHER), OTHER)
+        return (*named_levels(named), OTHER)
 
     def _may_name(self, table: Table, label: str) -> bool:
         is_public = label in table.negatives or is_usual_label(label)
